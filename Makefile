@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint docs bench
+.PHONY: install demo test lint docs bench train
 
 install: $(VENV)/.dev
 
@@ -15,7 +15,7 @@ $(VENV)/.user: pyproject.toml | $(BIN)/python
 	touch $@
 
 # One stamp file for each extra of pyproject.toml.
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.train: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
@@ -38,3 +38,7 @@ docs: install
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# With glibc's defaults, half of the time goes to page faults.
+train: $(VENV)/.train
+	MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_MMAP_THRESHOLD_=1000000000 $(BIN)/python -m training

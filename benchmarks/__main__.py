@@ -19,6 +19,7 @@ GROUPS = (
     "nlm",
     "restore",
     "noise",
+    "clinical",
     "series",
     "dicom",
     "commands",

@@ -145,6 +145,11 @@ def real_scans():
 
 
 def scanner_data(name):
-    """A scan with its scanner's own noise, if the folder VOLFILT_DATA holds it."""
-    path = Path(os.environ.get("VOLFILT_DATA", SCRATCH), f"{name}.nii.gz")
-    return volfilt.load(path) if path.exists() else None
+    """A scan with its scanner's own noise, if one of the folders that VOLFILT_DATA lists holds it."""
+    path = scanner_file(f"{name}.nii.gz")
+    return volfilt.load(path) if path else None
+
+
+def scanner_file(name):
+    folders = filter(None, os.environ.get("VOLFILT_DATA", "").split(os.pathsep))
+    return next((path for folder in folders if (path := Path(folder, name)).exists()), None)

@@ -1,4 +1,4 @@
-"""The denoisers on noise as scanners make it. VOLFILT_DATA names a folder of real scans."""
+"""The denoisers on noise as scanners make it. VOLFILT_DATA lists folders of real scans."""
 
 import bm4d
 import numpy as np

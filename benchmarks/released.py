@@ -1,4 +1,4 @@
-"""Whole commands against volfilt 0.1.0, which is taken from the clone's history."""
+"""Whole commands against volfilt 0.1.0 and 0.2.0, which are taken from the clone's history."""
 
 import compileall
 import io
@@ -11,20 +11,20 @@ from pathlib import Path
 from benchmarks.harness import BIN, SCRATCH, THREADS, at_most, command, faster, head_file, once
 
 CLONE = Path(__file__).parent.parent
-_FIRST_RELEASE = "5759581"
+_FIRST_RELEASE, _SECOND_RELEASE = "5759581", "f8ae635"
 _PEER = "volfilt 0.1.0"
 _NOISE = 1.1  # what two runs of the same command may differ by
 
 
-def first_release():
+def release(commit, folder):
     """The folder to import it from, or None in a clone without that history."""
-    archive = subprocess.run(["git", "-C", CLONE, "archive", _FIRST_RELEASE, "src"], capture_output=True)
+    archive = subprocess.run(["git", "-C", CLONE, "archive", commit, folder], capture_output=True)
     if archive.returncode:
         return None
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(SCRATCH / "released", filter="data")
-    compileall.compile_dir(SCRATCH / "released", quiet=1)
-    return SCRATCH / "released" / "src"
+        files.extractall(SCRATCH / commit, filter="data")
+    compileall.compile_dir(SCRATCH / commit, quiet=1)
+    return next((SCRATCH / commit).rglob("volfilt/__init__.py")).parent.parent
 
 
 def run_seconds(package, source, line, cache):
@@ -49,7 +49,7 @@ def in_turn(packages, work, runs):
 
 
 def rows():
-    if (released := first_release()) is None:
+    if (released := release(_FIRST_RELEASE, "src")) is None:
         return
     both, sample, kept = (CLONE, released), CLONE / "sample_data" / "head.nii.gz", SCRATCH / "kernels"
 
@@ -60,6 +60,10 @@ def rows():
 
     ours, theirs = in_turn(both, lambda each: run_seconds(each, head_file(), "restore", kept), 3)
     yield faster("command, `restore`", ours, _PEER, theirs, 1.7)
+
+    latest = CLONE, release(_SECOND_RELEASE, "volfilt")
+    ours, theirs = in_turn(latest, lambda each: run_seconds(each, head_file(), "restore", kept), 4)
+    yield at_most("command, `restore`", ours, "volfilt 0.2.0", theirs, _NOISE)
 
     for kind in ("--spectrum zero-filled", "--spectrum ct --model gaussian", "--unevenness 4"):
         command(

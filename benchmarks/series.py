@@ -1,4 +1,4 @@
-"""`restore4d` against MRtrix3's dwidenoise. The real series are those in the folder VOLFILT_DATA."""
+"""`restore4d` against MRtrix3's dwidenoise. The real series are in the folders that VOLFILT_DATA lists."""
 
 import hashlib
 import os
@@ -22,6 +22,7 @@ from benchmarks.harness import (
     once,
     peak_bytes,
     scanner_data,
+    scanner_file,
     with_noise,
 )
 from benchmarks.noise import gain_row, repeat_gain
@@ -117,8 +118,8 @@ def outlier_rows():
 
 
 def water_rows():
-    scan, table = scanner_data("dwi_water_86"), Path(os.environ.get("VOLFILT_DATA", ""), "dwi_water_86.bval")
-    if scan is None or not table.exists():
+    scan, table = scanner_data("dwi_water_86"), scanner_file("dwi_water_86.bval")
+    if scan is None or table is None:
         return
     weights = np.loadtxt(table) / 1000
     unweighted = scan.data[..., weights < 0.15].mean(axis=3)

@@ -66,11 +66,13 @@ def run(
     threads: int | None = None,
     *,
     inputs: Mapping[str, Volume | ArrayLike] | None = None,
+    noise_map: Volume | ArrayLike | None = None,
 ) -> Outcome:
     """Filter a volume, which stays untouched. The result has `volume`, `report`, `extras` and `objects`.
 
     `stages` is a list as in a pipeline file, or the path of such a file or of a report. `mask` may be
-    "auto", and `inputs` are further volumes for `calc`, by name.
+    "auto", and `inputs` are further volumes for `calc`, by name. `noise_map` is σ at each voxel, in place of
+    the estimated level.
     """
     source, chain = _source_of(volume), _read_stages(stages)
     if not isinstance(inputs, Mapping | None):
@@ -84,7 +86,8 @@ def run(
         inside = AutoMask(source)
     elif mask is not None:
         inside = fitted_mask(_any_source(mask), source)
-    runner = Runner(plan, source, inside, further=further)
+    sigmas = None if noise_map is None else fitted_mask(_any_source(noise_map), source, "noise map")
+    runner = Runner(plan, source, inside, further=further, noise_map=sigmas)
     frames: dict[str, list[Array]] = {name: [] for name in plan.products}
     with located("threads"):
         threads = None if threads is None else count(1).parse(as_text(threads))

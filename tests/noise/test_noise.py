@@ -109,9 +109,9 @@ def test_positive_values_alone_are_no_evidence_of_a_magnitude():
 
 def test_a_source_marked_as_magnitude_is_rician_unless_it_has_negative_values():
     data = noisy(head(), 40)
-    assert estimate_noise(data + 300, MM, magnitude_mri=True).model == "rician"
-    assert estimate_noise(data + 300, MM, magnitude_mri=True, model="gaussian").model == "gaussian"
-    estimate = estimate_noise(data, MM, magnitude_mri=True)
+    assert estimate_noise(data + 300, MM, modality="magnitude MRI").model == "rician"
+    assert estimate_noise(data + 300, MM, modality="magnitude MRI", model="gaussian").model == "gaussian"
+    estimate = estimate_noise(data, MM, modality="magnitude MRI")
     assert estimate.model == "gaussian"
     assert "negative" in estimate.reason
 

@@ -1,4 +1,4 @@
-"""A mask and further volumes for each input, each from a pattern such as `{dir}/{stem}_mask.nii.gz`."""
+"""Each input's mask, noise map and further volumes, from patterns such as `{dir}/{stem}_mask.nii.gz`."""
 
 import os
 import re
@@ -16,6 +16,7 @@ _FIELDS = {"dir": ".*", "rel": ".*", "stem": "[^/]+", "ext": r"(\.[^/]+)?"}
 def _patterns(study: Study) -> dict[str, str]:
     """By the option that gives each."""
     mask = {} if study.mask is None or means_auto(study.mask) else {"--mask": study.mask}
+    mask |= {} if study.noise_map is None else {"--noise-map": study.noise_map}
     return mask | {f"--with {name}": pattern for name, pattern in study.further.items()}
 
 
@@ -28,7 +29,7 @@ def check_patterns(study: Study) -> None:
 
 
 def paths_beside(found: Found, study: Study) -> list[str]:
-    """Of its mask and its further volumes."""
+    """Return the paths of an input's mask, noise map and further volumes."""
     return [path_for(pattern, found, study) for pattern in _patterns(study).values()]
 
 

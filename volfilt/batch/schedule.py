@@ -45,7 +45,7 @@ def _recipe(study: Study) -> str:
     """All but the files that decides a result."""
     stages = [{stage.name: stage.parameters()} for stage in study.stages]
     reading = study.spacing, study.resample_slices, study.volumes
-    beside = study.mask is not None, study.zero_outside, list(study.further)
+    beside = study.mask is not None, study.zero_outside, list(study.further), study.noise_map is not None
     showing = study.reports, study.preview, study.window
     return digest([__version__, stages, study.dtype, reading, beside, showing, study.desc])
 

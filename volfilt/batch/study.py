@@ -16,6 +16,7 @@ class Study:
     mask: str | None = None  # a pattern, or auto
     zero_outside: bool = False
     further: Mapping[str, str] = field(default_factory=dict)  # a pattern for each name
+    noise_map: str | None = None  # a pattern
     volumes: str | None = None
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()

@@ -116,6 +116,7 @@ class Task:
             further=further,
             zero_outside=study.zero_outside,
             memory=study.memory,
+            noise_map=study.noise_map and path_for(study.noise_map, self.found, study),
         )
 
 

@@ -51,6 +51,7 @@ def _executor(
 @click.option("--mask", metavar="PATTERN", help="Each input's mask, as '{dir}/{stem}_mask.nii.gz', or auto.")
 @options.outside_option
 @options.with_option("PATTERN")
+@options.noise_map_option("PATTERN")
 @options.volumes_option
 @click.option(
     "--format",

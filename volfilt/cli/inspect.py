@@ -7,6 +7,8 @@ import click
 from volfilt.cli import console, hints, options
 from volfilt.vocabulary import NOISE_MODELS
 
+_WIDE_INTERVAL = 1.2
+
 
 @click.command()
 @click.argument("path", metavar="INPUT", type=options.FILE)
@@ -77,8 +79,11 @@ def noise(
 
 
 def _noise_text(survey: dict[str, Any]) -> str:
-    """Simple noise takes two lines."""
+    """Put the survey into lines, of which plain and well-measured noise takes two."""
     lines = [f"sigma  {survey['sigma']:.6g}", f"model  {survey['model']}: {survey['reason']}"]
+    low, high = survey["interval"]
+    if high > _WIDE_INTERVAL * low:
+        lines.append(f"likely {low:.3g} to {high:.3g}, with a probability of 80%")
     low, high = survey["range"]
     if low < high:
         lines.append(f"range  {low:.3g} to {high:.3g} over the tissue")

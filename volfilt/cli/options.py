@@ -91,6 +91,11 @@ def with_option(what: str) -> Callable[[Command], Command]:
     )
 
 
+def noise_map_option(what: str) -> Callable[[Command], Command]:
+    help = "The noise's standard deviation at each voxel, in place of the estimated level."
+    return click.option("--noise-map", type=FILE, metavar=what, help=help)
+
+
 def zeroes_outside(outside: str, mask: str | None) -> bool:
     if outside == "zero" and mask is None:
         raise UsageError("--outside zero needs a mask. Add --mask with a file, or --mask auto.")

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 )
 @options.outside_option
 @options.with_option("FILE")
+@options.noise_map_option("FILE")
 @options.volumes_option
 @options.dtype_option
 @options.spacing_option()
@@ -51,6 +52,7 @@ def run(
     mask: str | None,
     outside: str,
     further: dict[str, str],
+    noise_map: str | None,
     dtype: str | None,
     reports: tuple[str, ...],
     no_report: bool,
@@ -86,7 +88,7 @@ def run(
     options.check_reports(reports, no_report)
     options.check_cluster(scheduler, worker_timeout)
     check_operands(chain.stages, further)
-    hints.require_endings(source, None if mask == "auto" else mask, *further.values())
+    hints.require_endings(source, None if mask == "auto" else mask, noise_map, *further.values())
     if not reports and not no_report:
         reports = (default_report(output),)
     protected = () if pipeline is None or chain.is_report else (pipeline,)
@@ -100,6 +102,7 @@ def run(
         further=further,
         zero_outside=options.zeroes_outside(outside, mask),
         memory=memory,
+        noise_map=noise_map,
         cluster=None if scheduler is None else Cluster(scheduler, threads or 1, worker_timeout),
     )
     with console.notices(quiet), console.progress_bar(quiet) as progress:

@@ -59,6 +59,7 @@ def run_job(
         sources.mask,
         progress,
         further=sources.further,
+        noise_map=sources.noise_map,
         zero_outside=job.zero_outside,
         on_input=look.see_input,
         in_blocks=workspace is not None,

@@ -90,9 +90,7 @@ class FirstLook:
 
             with suppress(DataError):  # values past float32 can still be converted
                 data, source = state_of(values, outside, lambda message: None).data, self._source
-                self._noise = estimate_noise(
-                    data, source.grid.spacing, magnitude_mri=source.magnitude_mri
-                ).sigma
+                self._noise = estimate_noise(data, source.grid.spacing, modality=source.modality).sigma
 
     def awaits_result(self, index: int) -> bool:
         return self._before is not None and index == self._shown[0]

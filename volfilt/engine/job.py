@@ -74,6 +74,7 @@ class Job:
     zero_outside: bool = False
     memory: float | None = None  # the most to use, in bytes
     cluster: Cluster | None = None  # that runs the blocks
+    noise_map: str | None = None  # the path of σ at each voxel
 
     @property
     def tables(self) -> list[str]:

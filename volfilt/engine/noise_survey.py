@@ -42,7 +42,7 @@ def survey_noise(
                     state.data,
                     source.grid.spacing,
                     model=model,
-                    magnitude_mri=source.magnitude_mri,
+                    modality=source.modality,
                     neighbours=neighbours,
                 )
             if maps:
@@ -111,12 +111,13 @@ def _summary(noises: list[Noise], correlations: list[list[float]], warnings: lis
     if not found:
         warnings.append(f"no noise level could be estimated: {middle.reason}")
     elif not middle.reliable:
-        highest = middle.at_most().sigma
         warnings.append(
-            f"the noise cannot be told from fine anatomy, so σ errs low. It is at most {highest:.3g}"
+            "the noise cannot be told from fine anatomy, so the denoisers take it as low. "
+            "σ lies between about {:.3g} and {:.3g}".format(*middle.interval)
         )
     return {
         "sigma": middle.sigma,
+        "interval": list(middle.interval),
         "model": middle.model,
         "reason": middle.reason,
         "per_volume": [each.sigma for each in noises],

@@ -4,13 +4,22 @@ import itertools
 from collections import deque
 from collections.abc import Iterator, Mapping
 
+from volfilt.blocks.sweep import at_hand
 from volfilt.blocks.voxels import Raster
 from volfilt.io import Source
 from volfilt.pipeline.plan import Plan, Step
+from volfilt.volume import Grid
 
 
 class Operands:
-    def __init__(self, plan: Plan, further: Mapping[str, Source], in_blocks: bool) -> None:
+    def __init__(
+        self, plan: Plan, further: Mapping[str, Source], noise_map: Source | None, in_blocks: bool
+    ) -> None:
+        self._noise_maps: dict[int, Iterator[Raster]] = {}
+        for step in plan.steps:
+            if noise_map and step.stage.estimates_noise() and _describes(noise_map.grid, step.grid):
+                maps = map(at_hand, noise_map.rasters(in_blocks))
+                self._noise_maps[id(step)] = maps if noise_map.grid.frames > 1 else _repeated(maps)
         self._queues: dict[str, list[deque[Raster]]] = {}
         self._streams: dict[tuple[int, str], Iterator[Raster]] = {}
         for step in plan.steps:
@@ -31,6 +40,14 @@ class Operands:
 
     def next_for(self, step: Step) -> dict[str, Raster]:
         return {name: next(self._streams[id(step), name]) for name in step.operands}
+
+    def next_noise_map(self, step: Step) -> Raster | None:
+        """Return the map of σ for the step's next volume, if one was given and the step would estimate it."""
+        return next(self._noise_maps[id(step)]) if id(step) in self._noise_maps else None
+
+
+def _describes(noise_map: Grid, grid: Grid) -> bool:
+    return noise_map.frame_shape == grid.frame_shape and noise_map.frames in (1, grid.frames)
 
 
 def _repeated(stream: Iterator[Raster]) -> Iterator[Raster]:

@@ -40,6 +40,8 @@ def _read_bytes(sources: Sources) -> int:
 
 def bytes_in_one_piece(plan: Plan, sources: Sources) -> float:
     beside = _read_bytes(sources) + 4 * _MASK_COPIES * (sources.mask is not None)
+    if noise_map := sources.noise_map:
+        beside += (noise_map.value_bytes + 4) * (noise_map.grid.frames if plan.sees_series else 1)
     return _PROCESS_BYTES + plan.memory() + beside * sources.input.grid.voxels
 
 
@@ -125,9 +127,10 @@ def scratch_bytes(plan: Plan, sources: Sources) -> float:
     )
     working = max(map(_scratch_volumes, plan.steps), default=0)
     kept = len(plan.products) - 1 + (held if held > 1 and plan.steps else 0)
-    read = (sources.input, *filter(None, [sources.mask]), *sources.further.values())
     outsides = min(held, sources.mask.grid.frames) if sources.mask else 0
-    return sum(each.scratch_bytes(held) for each in read) + grid.voxels * (outsides + 4 * (working + kept))
+    return sum(each.scratch_bytes(held) for each in sources.all) + grid.voxels * (
+        outsides + 4 * (working + kept)
+    )
 
 
 def check_disks(needs: Mapping[Path, float]) -> None:

@@ -38,6 +38,7 @@ _State = State | StoredState
 _Stream = Iterator[_State | Named]
 _EMPTY_MASK = "the mask is empty, so nothing in it was filtered"
 _NOTHING_FINITE = "a volume has no finite voxel inside the mask, so nothing in it was filtered"
+_UNUSED_MAP = "no stage used the noise map. Set a stage's noise level or threshold to auto, or leave it out"
 _UNDEFINED = (
     "some results are NaN or infinite, as of a division by 0, and count as missing. "
     "To give them a value, write for instance where(b != 0, a / b, 0)"
@@ -53,12 +54,13 @@ class Runner:
         progress: Progress | None = None,
         *,
         further: Mapping[str, Source] | None = None,
+        noise_map: Source | None = None,
         zero_outside: bool = False,
         on_input: Callable[[int, Raster, Raster | None], None] | None = None,
         in_blocks: bool = False,
         further_trips: int = 0,
     ) -> None:
-        """The mask and the further volumes are on the source's grid.
+        """The mask, the noise map and the further volumes are on the source's grid.
 
         `on_input` is shown each 3D volume's number, its values as read, and what lies outside its mask.
         `in_blocks` keeps all volumes on disk, and needs a `Workspace` until the last has been written.
@@ -66,7 +68,8 @@ class Runner:
         """
         self._plan, self._source, self._mask = plan, source, mask
         self._further, self._zero_outside = further or {}, zero_outside
-        self._operands = Operands(plan, self._further, in_blocks)
+        self._operands = Operands(plan, self._further, noise_map, in_blocks)
+        self._noise_map, self._used_noise_map = noise_map, False
         self._progress, self._in_blocks = RunProgress(plan, progress, in_blocks, further_trips), in_blocks
         self._on_input = on_input
         self._warnings = dict.fromkeys(warnings_from_header(plan, source))
@@ -102,6 +105,14 @@ class Runner:
                 item = MAIN, item.finished(self._plan.products[MAIN].content)
             yield item
             del item  # here and below, so that a volume is freed before the next is read
+        if self._noise_map and not self._used_noise_map:
+            self.warn(_UNUSED_MAP)
+
+    def _noise_map_for(self, step: Step, state: _State) -> Raster | None:
+        """A given map describes the noise until a stage has removed some."""
+        found = self._operands.next_noise_map(step)
+        self._used_noise_map |= found is not None and not state.denoised
+        return None if state.denoised else found
 
     def _read(self) -> _Stream:
         frames, outsides = self._source.rasters(self._in_blocks), None
@@ -182,7 +193,7 @@ class Runner:
                 yield item
             del item
         voxels, never_valid = gathered.voxels(), gathered.never_valid() if step.stage.extras() else None
-        result = self._on_series(step, record, voxels, any(state.bias_removed for state in gathered.states))
+        result = self._on_series(step, record, voxels, gathered.states)
         del voxels
         for name, extra in result.extras.items():
             yield self._offered(name, combined(_zeroed, np.float32, extra, never_valid))
@@ -193,9 +204,15 @@ class Runner:
             yield state
             del state
 
-    def _on_series(self, step: Step, record: StageRecord, voxels: Raster, bias_removed: bool) -> SeriesResult:
+    def _on_series(
+        self, step: Step, record: StageRecord, voxels: Raster, states: Sequence[_State]
+    ) -> SeriesResult:
         stage, start = cast(SeriesStage, step.stage), time.perf_counter()
-        series = Series(voxels, step.grid, self._warner(stage.name), self._source.magnitude_mri, bias_removed)
+        maps = [each for state in states if (each := self._noise_map_for(step, state)) is not None]
+        bias_removed = any(state.bias_removed for state in states)
+        series = Series(
+            voxels, step.grid, self._warner(stage.name), self._source.modality, bias_removed, maps
+        )
         running = self._progress.running(stage.name, step, step.grid.frames)
         with located(self._source.path), located(stage.name), running:
             result = stage.apply_series(series)
@@ -257,7 +274,7 @@ class Runner:
     def _apply(
         self, step: Step, state: _State, neighbours: list[Raster], operands: dict[str, Raster]
     ) -> Result:
-        stage, (low, high) = step.stage, state.range
+        stage, (low, high), noise_map = step.stage, state.range, self._noise_map_for(step, state)
         if low > high and not (stage.decides_gaps and not state.is_all_outside):
             self.warn(_EMPTY_MASK if state.is_all_outside else _NOTHING_FINITE)
             blank = combined(_blank, np.float32, section(state.data, whole(step.result.grid.frame_shape)))
@@ -273,7 +290,7 @@ class Runner:
             low,
             high,
             self._warner(stage.name),
-            self._source.magnitude_mri,
+            self._source.modality,
             state.bias_removed,
             state.denoised,
             state.noise_left,
@@ -281,6 +298,7 @@ class Runner:
             operands,
             stage.block_copies(step.grid),
             stage.decides_gaps,
+            noise_map,
         )
         return stage.apply(frame)
 
@@ -294,11 +312,11 @@ class Runner:
     def _report_of(
         self, records: Sequence[StageRecord], outputs: Sequence[str], options: dict[str, Any]
     ) -> dict[str, Any]:
-        sources = [self._source, *filter(None, [self._mask]), *self._further.values()]
+        sources = [self._source, *filter(None, [self._mask, self._noise_map]), *self._further.values()]
         warnings = [*(warning for source in sources for warning in source.warnings), *self._warnings]
         options = {"mask": self._mask.path if self._mask else None, **options}
         options |= {"outside": "zero"} if self._zero_outside else {}
-        return build_report(self._source, records, outputs, options, warnings, self._further)
+        return build_report(self._source, records, outputs, options, warnings, self._further, self._noise_map)
 
 
 def _blank(like: Array) -> Array:

@@ -16,12 +16,15 @@ class Sources:
     input: io.Source
     mask: io.Source | None
     further: dict[str, io.Source]
+    noise_map: io.Source | None = None
+
+    @property
+    def all(self) -> list[io.Source]:
+        return [each for each in (self.input, self.mask, *self.further.values(), self.noise_map) if each]
 
     @property
     def files(self) -> list[Path]:
-        return [
-            file for each in (self.input, self.mask, *self.further.values()) if each for file in each.files
-        ]
+        return [file for each in self.all for file in each.files]
 
 
 def open_job(job: Job) -> tuple[Sources, Plan]:
@@ -42,5 +45,6 @@ def open_job(job: Job) -> tuple[Sources, Plan]:
     if job.mask is not None:
         mask = AutoMask(source) if means_auto(job.mask) else fitted_mask(beside(job.mask), source)
     further = {name: fitted(beside(path), source, f"the volume {name}") for name, path in job.further.items()}
+    noise_map = None if job.noise_map is None else fitted_mask(beside(job.noise_map), source, "noise map")
     plan = Plan(job.stages, source.grid, {name: each.grid for name, each in further.items()})
-    return Sources(source, mask, further), plan
+    return Sources(source, mask, further, noise_map), plan

@@ -12,6 +12,7 @@ from volfilt.io.conversions import advice_for_input
 from volfilt.io.dicom.files import has_preamble, is_dicom
 from volfilt.io.dicom.packed import is_zip
 from volfilt.io.dicom.padded import PaddedWriter
+from volfilt.io.modality import sidecar_modality
 from volfilt.io.names import (
     AFNI_ENDINGS,
     DATA_ENDINGS,
@@ -95,6 +96,7 @@ def _open_file(name: str, spacing: Sequence[float] | None) -> Source:
     source = _reader(kind)(name)
     if spacing is not None:
         raise UsageError(f"{name}: this file has its own voxel size. Leave out --spacing, which is for NPY.")
+    source.modality = sidecar_modality(name)
     return source
 
 

@@ -1,4 +1,4 @@
-"""The mask of a run and its further volumes, checked against the input's grid."""
+"""The mask of a run, its noise map and its further volumes, checked against the input's grid."""
 
 import itertools
 from collections.abc import Iterator
@@ -23,13 +23,14 @@ def fitted(other: Source, source: Source, what: str) -> Source:
     return other
 
 
-def fitted_mask(mask: Source, source: Source) -> Source:
-    mask = fitted(mask, source, "the mask")
+def fitted_mask(mask: Source, source: Source, what: str = "mask") -> Source:
+    """Fit a mask or a map, of which there is one for all volumes or one for each."""
+    mask = fitted(mask, source, f"the {what}")
     with located(mask.path):
         if mask.grid.frames not in (1, source.grid.frames):
             raise DataError(
-                f"the mask holds {mask.grid.frames} volumes and the input {source.grid.frames}. "
-                "Give one mask for all volumes, or one for each."
+                f"the {what} holds {mask.grid.frames} volumes and the input {source.grid.frames}. "
+                f"Give one {what} for all volumes, or one for each."
             )
     return mask
 

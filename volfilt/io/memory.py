@@ -15,6 +15,7 @@ from volfilt.io.encoding import FLOAT32
 from volfilt.io.nifti.intent import header_after
 from volfilt.io.source import UNSCALED, Scaling, Source
 from volfilt.machine import require_memory
+from volfilt.vocabulary import Modality
 from volfilt.volume import Array, Change, Origin, Volume, by, frames_of, grid_of, make_volume, origin_of
 
 
@@ -24,7 +25,7 @@ class _Carried(NamedTuple):
     format: str = "array"
     header: Any = None
     scaling: Scaling = UNSCALED
-    magnitude_mri: bool = False
+    modality: Modality = None
     phase: bool = False
 
 
@@ -35,7 +36,7 @@ class MemorySource(Source):
         origin = origin_of(volume)
         self.path, self.grid, self.warnings = origin.path, grid_of(volume), []
         self.dtype = np.dtype(origin.dtype or volume.data.dtype).newbyteorder("=")
-        self.format, self.header, self.scaling, self.magnitude_mri, self.phase = origin.header or _Carried()
+        self.format, self.header, self.scaling, self.modality, self.phase = origin.header or _Carried()
         self._data, self._sha256 = volume.data, origin.sha256
 
     def frames(self) -> Iterator[Array]:
@@ -63,7 +64,7 @@ def read_volume(source: Source) -> Volume:
             del narrow
         with np.errstate(all="ignore"):
             data[..., index] = frame
-    carried = _Carried(source.format, source.header, source.scaling, source.magnitude_mri, source.phase)
+    carried = _Carried(source.format, source.header, source.scaling, source.modality, source.phase)
     origin = Origin(source.path, source.dtype.name, source.sha256(), carried)
     return make_volume(data.reshape(grid.shape, order="F"), grid, origin)
 

@@ -86,7 +86,7 @@ class Selection(Source):
         self.header = _header_of(whole.header, self.picks)
         self.path, self.format, self.files = whole.path, whole.format, whole.files
         self.dtype, self.scaling, self.warnings = whole.dtype, whole.scaling, whole.warnings
-        self.magnitude_mri, self.phase = whole.magnitude_mri, whole.phase
+        self.modality, self.phase = whole.modality, whole.phase
 
     def frames(self) -> Iterator[Array]:
         return self._picked(self.whole.frames())

@@ -26,6 +26,7 @@ from volfilt.io.spool import PIECE_VOXELS, Spool, axes_in, spool
 from volfilt.io.streams import read_array, reading, reading_raw, require_length, verify_rest
 from volfilt.kernels.scheduler import spans
 from volfilt.machine import require_memory
+from volfilt.vocabulary import Modality
 from volfilt.volume import Array, Grid, by
 
 Values = TypeVar("Values", Array, Voxels)
@@ -54,7 +55,7 @@ class Source(ABC):
     scaling: Scaling = UNSCALED
     header: Any = None  # only the format that made it looks inside
     warnings: list[str]
-    magnitude_mri: bool = False
+    modality: Modality = None
     phase: bool = False  # the file says that its values are angles, which wrap
 
     @abstractmethod

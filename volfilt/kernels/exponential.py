@@ -1,4 +1,4 @@
-"""The exponential for weights, on float32 vectors: kernels cannot call the maths library."""
+"""The exponential and the logarithm on float32 vectors: kernels cannot call the maths library."""
 
 import math
 
@@ -15,6 +15,7 @@ _ROUNDER = 1.5 * 2**_MANTISSA_BITS
 # The first part has so few bits that its whole multiples are exact.
 _LN2_HIGH = 355 / 512
 _LN2_LOW = math.log(2) - _LN2_HIGH
+_ROOT_OF_HALF = 0x3F3504F3  # as a float's bits
 # A fit to exp(-r) for |r| <= ln(2) / 2, from the highest power down.
 _POLYNOMIAL = (0.0013751314, -0.00836894219, 0.0416695372, -0.166665182, 0.499999886, -1.0, 1.0)
 
@@ -31,3 +32,16 @@ def exp_negative(x: Vector) -> Vector:
     # Adding the power to the float's exponent multiplies it by 2**power.
     bits = (rounded.reinterpret(np.int32) << _MANTISSA_BITS) + value.reinterpret(np.int32)
     return where(x < _LARGEST, bits.reinterpret(np.float32), 0.0)
+
+
+@unrolled
+def logarithm(x: Vector) -> Vector:
+    """Return the natural logarithm of positive, normal numbers, to about 1e-7."""
+    bits = x.reinterpret(np.int32)
+    power = (bits - _ROOT_OF_HALF) >> _MANTISSA_BITS
+    rest = (bits - (power << _MANTISSA_BITS)).reinterpret(np.float32)  # between 1/√2 and √2
+    ratio = (rest - 1) / (rest + 1)
+    series = multiply_add(ratio * ratio, 2 / 7, 2 / 5)
+    for coefficient in (2 / 3, 2.0):
+        series = multiply_add(series, ratio * ratio, coefficient)
+    return multiply_add(power.convert(np.float32), math.log(2), ratio * series)

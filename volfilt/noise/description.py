@@ -8,13 +8,18 @@ import numpy as np
 
 from volfilt.blocks.cutting import Reach
 from volfilt.noise.growth import LEVEL_REACH, Growth, Setting
-from volfilt.noise.spatial import Field
+from volfilt.noise.spatial import Field, GivenField
 from volfilt.noise.spectrum import WHITE, Spectrum
 from volfilt.volume import Array
 
 NoiseModel: TypeAlias = Literal["gaussian", "rician", "poisson"]
 
 NO_ESTIMATE = "too few neighbouring voxels vary as noise does"
+
+_INTERVAL = math.log(5)  # uncertainties on either side, which hold 80% of a Laplace distribution
+_CAUTION = 2.0  # how fast a denoiser lowers log σ, as the uncertainty passes what it tolerates
+_TOLERATED = (0.25, 0.1)  # in white noise, and where neighbours share all their noise
+_UNRELIABLE = 0.6  # a denoiser that assumes less than this share of σ removes little
 
 
 @dataclass(frozen=True)
@@ -28,18 +33,35 @@ class Noise:
     model: NoiseModel
     reason: str  # why there is no estimate, or else why this model
     spectrum: Spectrum = WHITE
-    field: Field | None = None
+    field: Field | GivenField | None = None
     growth: Growth | None = None
     spread: tuple[float, float] = (1.0, 1.0)  # the least and the most over the tissue, as shares of `sigma`
-    # What the flattest tissue shows, texture included, over `sigma`.
-    ceiling: float = 1.0
-    reliable: bool = True
+    uncertainty: float = 0.0  # the expected absolute error of log σ at a place
     padding: tuple[float, ...] = ()  # the values that fill whole regions, and hold no noise
     tissue_floor: float = -math.inf
 
     @property
     def is_even(self) -> bool:
         return self.field is None and self.growth is None
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The bounds between which σ lies with a probability of 80%."""
+        factor = math.exp(_INTERVAL * self.uncertainty)
+        return self.sigma / factor, self.sigma * factor
+
+    @property
+    def caution(self) -> float:
+        """The share of σ that a denoiser assumes, since to remove anatomy is worse than to leave noise.
+
+        Smooth noise looks like small lesions, so there an overestimate costs them more of their contrast.
+        """
+        tolerated = float(np.interp(max(self.spectrum.correlation), (0, 1), _TOLERATED))
+        return math.exp(-_CAUTION * max(self.uncertainty - tolerated, 0))
+
+    @property
+    def reliable(self) -> bool:
+        return self.caution >= _UNRELIABLE
 
     @property
     def reach(self) -> Reach:
@@ -63,8 +85,8 @@ class Noise:
         return (values >= self.tissue_floor) & ~np.isin(values, self.padding)
 
     def at_most(self) -> "Noise":
-        """For a threshold, which does harm when it is too low, and which texture should not pass either."""
-        return replace(self, sigma=self.sigma * self.ceiling, ceiling=1.0)
+        """Take σ at the top of its interval, for a threshold, which does harm when it is too low."""
+        return replace(self, sigma=self.interval[1], uncertainty=0.0)
 
     def factors(self, frame: Array, setting: Setting | None = None) -> Array | None:
         """σ over `sigma` at each voxel of a volume with NaN where missing, or None if the noise is even."""

@@ -1,25 +1,30 @@
-"""Describe a volume's noise from a fixed sample of its blocks."""
+"""Describe a volume's noise: survey it, run the network on its regions, and combine the answers."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from volfilt.blocks.views import section
+from volfilt.blocks.sampling import even_anchors
 from volfilt.blocks.voxels import Raster
 from volfilt.errors import DataError
-from volfilt.noise.blocks import tissue_blocks
-from volfilt.noise.cubes import medians
-from volfilt.noise.description import NO_ESTIMATE, Noise, NoiseModel
-from volfilt.noise.finest import Finest, finest_noise
+from volfilt.kernels.scheduler import portion
+from volfilt.noise.description import NO_ESTIMATE, Noise
 from volfilt.noise.growth import Growth
-from volfilt.noise.measurement import ChooseModel, Measurement
-from volfilt.noise.model import check_model, choose_model
-from volfilt.noise.repeats import enlarged, repeats_of
-from volfilt.noise.rician import underlying_sigma
+from volfilt.noise.measurement import Measurement, Regions
+from volfilt.noise.model import check_model, choose_model, likeliest_model
+from volfilt.noise.pairing import best_pairing
+from volfilt.noise.rician import underlying_sigmas
+from volfilt.noise.spatial import GivenField, fit_field
 from volfilt.noise.tissue import Survey, padding_values, survey_of
+from volfilt.vocabulary import Modality
 
-_BLOCKS = 2_500
+_RANGE = (0.02, 0.5, 0.98)  # of the tissue
+_AIR_WEIGHT = 0.01  # scanners suppress the air, so it shapes the map only far from any tissue
+_EVEN = 0.15  # a map is dropped if log σ spans less than this, plus its uncertainty
+_SURELY = 4  # uncertainties
+_MAP_SAMPLE = 50_000
 
 
 def estimate_noise(
@@ -27,78 +32,109 @@ def estimate_noise(
     spacing: Sequence[float],
     *,
     model: str = "auto",
-    magnitude_mri: bool = False,
+    modality: Modality = None,
     neighbours: Sequence[Raster] = (),
 ) -> Noise:
-    """Of a 3D volume, where NaN marks missing voxels.
+    """Describe the noise of a 3D volume, in which NaN marks missing voxels.
 
-    `magnitude_mri` says that the source is known to be such a magnitude. `neighbours` are other volumes
-    of its series.
+    `modality` is what the source's header says. `neighbours` are other volumes of its series.
     """
     check_model(model, frame)
-    survey = survey_of(frame, spacing)
-
-    def choose(spread: float) -> tuple[NoiseModel, str]:
-        return choose_model(frame, model, magnitude_mri, survey, spread)
-
-    if survey is None:
-        return Noise(0.0, choose(0)[0], NO_ESTIMATE)
-    if max(repeats := repeats_of(survey)) > 1:
-        once = tuple(slice(None, None, count) for count in repeats)
-        smaller = estimate_noise(
-            section(frame, once),
-            np.multiply(spacing, repeats).tolist(),
-            model=model,
-            magnitude_mri=magnitude_mri,
-            neighbours=[section(each, once) for each in neighbours],
-        )
-        return enlarged(smaller, repeats)
-    noise = _from_survey(survey, spacing, model, choose, neighbours)
-    return replace(noise, padding=tuple(survey.padding.tolist()), tissue_floor=survey.floor)
+    with portion(0, 0):
+        survey = survey_of(frame)
+        own = (regions := Regions(frame, spacing, survey)).measured() if survey else None
+        likeliest = likeliest_model(own.logits if own else None, modality)
+        if not survey or not own:
+            return Noise(0.0, choose_model(frame, model, modality, likeliest)[0], NO_ESTIMATE)
+        if likeliest == "poisson" and survey.typical <= 0:
+            likeliest = "gaussian"
+        blank = Noise(0.0, *choose_model(frame, model, modality, likeliest))
+        growth = Growth(survey.typical, min(max(own.exponent, 0), 1)) if likeliest == "poisson" else None
+        blank = _on(survey, replace(blank, growth=counts_growth(survey) if model == "poisson" else growth))
+        noise = _described(own, spacing, blank)
+        pairing = best_pairing(frame, survey, neighbours) if neighbours else None
+        if not pairing or not (apart := regions.measured_against(pairing.other, pairing.gain, own)):
+            return noise
+    logs = apart.log_sigmas + math.log(pairing.share) / 2
+    if noise.model == "rician":
+        logs = np.log(underlying_sigmas(np.exp(logs), apart.levels))
+    paired = _described(replace(apart, log_sigmas=logs), spacing, blank)
+    # Anatomy inflates the one estimate and motion the other, so take that which is surely the lower.
+    return min(noise, paired, key=lambda each: math.log(each.sigma) + _SURELY * each.uncertainty)
 
 
 def given_noise(
-    frame: Raster, spacing: Sequence[float], sigma: float, model: str, magnitude_mri: bool
+    frame: Raster, spacing: Sequence[float], sigma: float, model: str, modality: Modality
 ) -> Noise:
-    """White noise of this level: everywhere, or under the Poisson model in typical tissue."""
+    """Describe white noise of this level: everywhere, or under the Poisson model in typical tissue."""
     if model == "gaussian":
         return Noise(sigma, "gaussian", "as asked", padding=tuple(padding_values(frame).tolist()))
     check_model(model, frame)
-    survey = survey_of(frame, spacing)
-    finest = finest_noise(survey) if survey and model == "auto" else None
-    noise = Noise(sigma, *choose_model(frame, model, magnitude_mri, survey, finest.spread if finest else 0))
-    if survey is None:
-        return noise
-    growth = counts_growth(survey) if model == "poisson" else None
-    return replace(noise, growth=growth, padding=tuple(survey.padding.tolist()), tissue_floor=survey.floor)
+    survey, own = survey_of(frame), None
+    if survey and model == "auto":
+        with portion(0, 0):
+            own = Regions(frame, spacing, survey).measured()
+    chosen, reason = choose_model(
+        frame, model, modality, likeliest_model(own.logits if own else None, modality)
+    )
+    if chosen == "poisson" and model == "auto":
+        chosen, reason = "gaussian", "one level was given for all voxels"
+    noise = Noise(
+        sigma, chosen, reason, growth=counts_growth(survey) if survey and model == "poisson" else None
+    )
+    return _on(survey, noise) if survey else noise
 
 
-def _from_survey(
-    survey: Survey, spacing: Sequence[float], model: str, choose: ChooseModel, neighbours: Sequence[Raster]
-) -> Noise:
-    counts = counts_growth(survey) if model == "poisson" else None
-    blocks = tissue_blocks(survey, spacing, _BLOCKS)
-    if blocks is None:
-        return replace(_from_cubes(finest_noise(survey), choose), growth=counts)
-    measurement = Measurement(survey, spacing, blocks, neighbours)
-    if finest := measurement.under_impulses():
-        return replace(_from_cubes(finest, choose), growth=counts)
-    return measurement.describe(choose, counts)
+def with_given_map(noise: Noise, frame: Raster, sigmas: Raster) -> Noise:
+    """Replace the estimated level by a map of σ. The spectrum and the model stay."""
+    places = tuple(even_anchors(frame.shape, _MAP_SAMPLE))
+    values, levels = frame[places], sigmas[places].astype(np.float64)
+    if (levels < 0).any():
+        raise DataError("the noise map has negative values. Give the standard deviation at each voxel.")
+    known = (levels > 0) & (levels < math.inf)
+    if not known.any():
+        raise DataError("the noise map is empty. Give the standard deviation at each voxel.")
+    tissue = known & noise.is_tissue(values)
+    low, typical, high = np.quantile(levels[tissue if tissue.any() else known], _RANGE).tolist()
+    field, spread = GivenField(sigmas, typical), (low / typical, high / typical)
+    return replace(noise, sigma=typical, field=field, growth=None, spread=spread, uncertainty=0.0)
 
 
 def counts_growth(survey: Survey) -> Growth:
-    levels = medians(survey.corners)
-    typical = float(np.median(levels[levels >= survey.floor]))
-    if typical <= 0:
+    if survey.typical <= 0:
         raise DataError(
             "the Poisson model is for counts, but the tissue is not above 0. Use the Gaussian model."
         )
-    return Growth.of_counts(typical)
+    return Growth(survey.typical)
 
 
-def _from_cubes(finest: Finest | None, choose: ChooseModel) -> Noise:
-    if finest is None or finest.spread == 0:
-        return Noise(0.0, choose(0)[0], NO_ESTIMATE)
-    model, reason = choose(finest.spread)
-    sigma = underlying_sigma(finest.spread, finest.levels) if model == "rician" else finest.spread
-    return Noise(sigma, model, reason)
+def _on(survey: Survey, noise: Noise) -> Noise:
+    return replace(noise, padding=tuple(survey.padding.tolist()), tissue_floor=survey.floor)
+
+
+def _described(found: Measurement, spacing: Sequence[float], blank: Noise) -> Noise:
+    """Fill in the level, the map, the spectrum and the uncertainty."""
+    telling = found.precisions > 0
+    tissue = telling & (found.levels >= blank.tissue_floor)
+    tissue = tissue if tissue.any() else telling
+    precision = float(found.precisions[tissue].mean())
+    uncertainty = precision**-0.5
+    grown = np.log(blank.growth.at(found.levels)) if blank.growth else np.zeros_like(found.levels)
+    logs = found.log_sigmas - grown
+    weights = np.where(tissue, found.precisions, _AIR_WEIGHT * np.minimum(found.precisions, precision))
+    field, fitted = fit_field(found.places, spacing, logs, weights / found.overlap)
+    if is_even := np.ptp(np.quantile(fitted[tissue], _RANGE)) < _EVEN + uncertainty:
+        fitted = np.full_like(fitted, np.average(logs[tissue], weights=weights[tissue]))
+    low, sigma, high = np.exp(np.quantile((fitted + grown)[tissue], _RANGE)).tolist()
+    growth = blank.growth
+    if is_even and growth:  # the factor is 1 where σ is typical
+        growth = replace(growth, typical=float(np.median(found.levels[tissue]).clip(0.02 * growth.typical)))
+    return replace(
+        blank,
+        sigma=sigma,
+        spectrum=found.spectrum,
+        field=None if is_even else replace(field, factors=field.factors / sigma),
+        growth=growth,
+        spread=(low / sigma, high / sigma),
+        uncertainty=uncertainty,
+    )

@@ -1,4 +1,4 @@
-"""Which distribution the noise has: as asked, or as the evidence shows."""
+"""Which distribution the noise has: as asked, or as the header and the voxels show."""
 
 import numpy as np
 
@@ -6,11 +6,25 @@ from volfilt.blocks.sweep import surveyed
 from volfilt.blocks.voxels import Raster
 from volfilt.errors import DataError, UsageError, quoted, suggestion
 from volfilt.noise.description import NoiseModel
-from volfilt.noise.rician import has_noise_floor, has_rayleigh_background
-from volfilt.noise.tissue import Survey
-from volfilt.vocabulary import NOISE_MODELS
+from volfilt.noise.network import MODELS
+from volfilt.vocabulary import NOISE_MODELS, Modality
+from volfilt.volume import Array
 
-_ASKED: dict[str, NoiseModel] = {"gaussian": "gaussian", "rician": "rician", "poisson": "poisson"}
+# What the modality adds to the logits of the Gaussian, the Rician and the Poisson model.
+_PRIORS: dict[Modality, tuple[float, float, float]] = {
+    None: (0, 0, 0),
+    "MRI": (0, 0, -3),
+    "magnitude MRI": (-np.inf, 0, -np.inf),
+    "CT": (0, -np.inf, -np.inf),
+    "PET or SPECT": (0, -np.inf, 4),
+}
+# In logits. Counts that were taken for magnitudes would lose their activity as its bias.
+_SURELY_NO_COUNTS = 3
+_EVIDENCE = {
+    "gaussian": "no Rayleigh background, and not marked as magnitude MRI",
+    "rician": "the darkest regions lie on a Rayleigh floor",
+    "poisson": "the variance grows with the signal",
+}
 
 
 def check_model(model: str, frame: Raster) -> None:
@@ -22,23 +36,25 @@ def check_model(model: str, frame: Raster) -> None:
         )
 
 
+def likeliest_model(logits: Array | None, modality: Modality) -> NoiseModel:
+    """Combine the network's logits, where it has measured anything, with what the header says."""
+    gaussian, rician, poisson = np.add([5, 0, 0] if logits is None else logits, _PRIORS[modality])
+    if rician > max(gaussian, poisson + _SURELY_NO_COUNTS):
+        return "rician"
+    return "poisson" if poisson > gaussian else "gaussian"
+
+
 def choose_model(
-    frame: Raster, model: str, magnitude_mri: bool, survey: Survey | None, spread: float
+    frame: Raster, model: str, modality: Modality, likeliest: NoiseModel
 ) -> tuple[NoiseModel, str]:
-    """With the reason. `spread` is the standard deviation in flat tissue."""
+    """Return the model and the reason for it."""
     if model != "auto":
-        return _ASKED[model], "as asked"
-    if magnitude_mri:
-        evidence = "the source is marked as magnitude MRI"
-    elif survey and spread and has_rayleigh_background(survey.corners, spread):
-        evidence = "the background has a Rayleigh distribution"
-    elif survey and spread and has_noise_floor(survey.corners, spread):
-        evidence = "the darkest regions lie on a Rayleigh floor"
-    else:
-        return "gaussian", "no Rayleigh background, and not marked as magnitude MRI"
-    if _has_negatives(frame):
+        return next(each for each in MODELS if each == model), "as asked"
+    if likeliest == "rician" and _has_negatives(frame):
         return "gaussian", "the volume has negative values, which no magnitude has"
-    return "rician", evidence
+    if _PRIORS[modality][MODELS.index(likeliest)] > sorted(_PRIORS[modality])[1]:
+        return likeliest, f"the source is marked as {modality}"
+    return likeliest, _EVIDENCE[likeliest]
 
 
 def _has_negatives(frame: Raster) -> bool:

@@ -1,74 +1,62 @@
 """In a series, what a volume shares with its neighbour is anatomy, and what it does not share is noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from volfilt.blocks.sampling import read_blocks
 from volfilt.blocks.voxels import Raster
-from volfilt.noise.blocks import Blocks, transformed
-from volfilt.noise.cubes import read_blocks
-from volfilt.noise.flatness import Flatness, flatness_of
+from volfilt.noise.tissue import Survey
 from volfilt.volume import Array
 
 _WIDEST_GAIN = 5.0  # between two volumes that can be alike
-_LEAST_SHARED = 0.7  # of the blocks, valid in both
-_SAME_NOISE = 0.15  # of a volume's energy: a smaller difference may be that of its anatomy
+_LEAST_SHARED = 0.7  # of the cubes, valid in both
+_SAME_NOISE = 0.2  # of a volume's energy: a smaller difference may be that of its anatomy
 _LEAST_SHARE, _SLACK = 0.02, 0.2
 _COPY = 1e-6  # of the energy: less is left only by a copy, which says nothing of noise
-_LEAST_BENEFIT = 0.9  # of the energy in the flat blocks
 
 
-@dataclass(frozen=True)
-class Pairing:
+class Pairing(NamedTuple):
+    """Another volume to subtract."""
+
     other: Raster
     gain: float  # that makes the other as bright as this volume
-    share: float = 1.0  # of the difference's noise that is this volume's own
-
-    def difference(self, blocks: Blocks) -> Blocks:
-        """Scaled so that its noise is as strong as this volume's."""
-        values = read_blocks(self.other, blocks.block, blocks.anchors)
-        valid = np.isfinite(values).all(axis=0)
-        blocks = blocks.where(np.asarray(valid))
-        apart = blocks.coefficients - self.gain * transformed(values[:, valid], blocks.block)
-        return replace(blocks, coefficients=apart * np.sqrt(self.share))
+    share: float  # of the difference's variance that is this volume's own
+    left: float  # this volume's share of the difference's energy, over its own energy
 
 
-def best_pairing(blocks: Blocks, own: Flatness, neighbours: Sequence[Raster]) -> Pairing | None:
-    """The one that leaves least in the flat blocks, if that is less than the volume holds by itself."""
-    rated = [each for other in neighbours if (each := _rated(blocks, own, other))]
-    left, pairing = min(rated, key=lambda each: each[0], default=(1.0, None))
-    return pairing if left < _LEAST_BENEFIT else None
+def best_pairing(frame: Raster, survey: Survey, neighbours: Sequence[Raster]) -> Pairing | None:
+    """Return the neighbour that explains most of the volume's finest detail, if any explains some."""
+    ours, *others = (read_blocks(each, survey.cube, survey.anchors) for each in (frame, *neighbours))
+    pairings = [_paired(ours, theirs, other) for theirs, other in zip(others, neighbours, strict=True)]
+    return min(
+        (each for each in pairings if each and each.left < 1), key=lambda each: each.left, default=None
+    )
 
 
-def _rated(blocks: Blocks, own: Flatness, other: Raster) -> tuple[float, Pairing] | None:
-    values = read_blocks(other, blocks.block, blocks.anchors)
-    valid = np.isfinite(values).all(axis=0)
-    if valid.mean() < _LEAST_SHARED:
+def _energy(cubes: Array) -> float:
+    """Return the median variance within a cube, which edges and impulses hardly move."""
+    return float(np.median(cubes.var(axis=0)))
+
+
+def _paired(ours: Array, theirs: Array, other: Raster) -> Pairing | None:
+    own = np.isfinite(ours).all(axis=0)
+    valid = own & np.isfinite(theirs).all(axis=0)
+    if valid.sum() <= _LEAST_SHARED * own.sum():
         return None
-    ours, theirs = blocks.coefficients[:, valid], transformed(values[:, valid], blocks.block)
-    overlap, brightness = np.sum(ours[0] * theirs[0]), np.sum(np.square(theirs[0]))
+    ours, theirs = (each[:, valid].astype(np.float64) for each in (ours, theirs))
+    overlap, brightness = np.sum(ours.mean(axis=0) * theirs.mean(axis=0)), np.sum(theirs.mean(axis=0) ** 2)
     if not brightness / _WIDEST_GAIN < overlap < brightness * _WIDEST_GAIN:
         return None
-    gain, bands = float(overlap / brightness), blocks.bands
-    apart = np.square(ours - gain * theirs)
-    flatness = flatness_of(apart, bands, blocks.independent)
-    used = bands.low | bands.middle | bands.top
-    left = float(np.exp(np.log(flatness.flat / own.flat)[used].mean()))
-    if left < _COPY:
+    gain = float(overlap / brightness)
+    energy, their_energy, apart = _energy(ours), _energy(gain * theirs), _energy(ours - gain * theirs)
+    if not 0 < _COPY * energy < apart:
         return None
-
-    def energy(energies: Array) -> float:
-        return float(np.mean(energies[bands.top][:, flatness.chosen] / flatness.flat[bands.top, None]))
-
-    share = _own_share(energy(np.square(ours)), energy(np.square(gain * theirs)), energy(apart), gain)
-    return None if share is None else (left * share, Pairing(other, gain, share))
-
-
-def _own_share(ours: float, theirs: float, apart: float, gain: float) -> float | None:
-    """Both hold the same anatomy, so their energies differ as their noise does. None if that cannot be."""
-    if_equal = 1 / (1 + gain**2)
-    measured = (apart + ours - theirs) / (2 * apart)
-    if 2 * apart * abs(measured - if_equal) < _SAME_NOISE * max(ours, theirs):
-        return if_equal
-    return float(np.clip(measured, _LEAST_SHARE, 1)) if -_SLACK < measured < 1 + _SLACK else None
+    # Both hold the same anatomy, so their energies differ as their noise does.
+    share, measured = 1 / (1 + gain**2), (apart + energy - their_energy) / (2 * apart)
+    if 2 * apart * abs(measured - share) > _SAME_NOISE * max(energy, their_energy):
+        if not -_SLACK < measured < 1 + _SLACK:
+            return None
+        share = float(np.clip(measured, _LEAST_SHARE, 1))
+    return Pairing(other, gain, share, share * apart / energy)

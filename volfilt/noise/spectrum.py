@@ -10,6 +10,8 @@ from volfilt.volume import Array, Shape
 
 BINS = 32
 FREQUENCIES = (np.arange(BINS) + 0.5) / (2 * BINS)  # in cycles a voxel
+_LEAST_POWER = 1e-4
+_LEAST_CORRELATION = 0.07
 
 
 def cosines(length: int) -> Array:
@@ -90,3 +92,15 @@ class Spectrum:
 
 
 WHITE = Spectrum()
+
+
+def spectrum_from_bins(power: Array) -> Spectrum:
+    """Interpolate the power in equal bins of frequency. Noise that is nearly white is taken as white."""
+    tents = [
+        np.maximum(1 - abs((2 * bins * FREQUENCIES - 0.5).clip(0, bins - 1)[:, None] - np.arange(bins)), 0)
+        for bins in power.shape
+    ]
+    fine = np.exp(along_axes(tents, np.log(np.maximum(power, _LEAST_POWER))))
+    spectrum = Spectrum(fine / fine.mean())
+    shared = spectrum.correlations([np.arange(3)] * 3).ravel()[1:]
+    return WHITE if abs(shared).max() < _LEAST_CORRELATION else spectrum

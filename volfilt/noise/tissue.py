@@ -1,149 +1,126 @@
-"""A first look at a volume: what in it is padding, what is background, and what is tissue."""
+"""Tell padding, background and tissue apart, from a lattice of cubes of 2×2×2 voxels."""
 
-import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
-from volfilt.blocks.voxels import Raster
-from volfilt.noise.cubes import Axes, Cubes, medians
-from volfilt.volume import Array
+from volfilt.blocks.cutting import Place
+from volfilt.blocks.sampling import anchors_of, lattice, read_blocks
+from volfilt.blocks.sweep import Made, sweep
+from volfilt.blocks.voxels import Raster, Region, whole
+from volfilt.volume import Array, Shape
 
-_SURVEY_CUBES = 6_000
-_LARGEST_DRAW = 1_000_000
-_AMPLE_CUBES = 100  # with fewer, a form with fewer axes is tried
-_THICK_SLICE = 2.05  # times the spacing within the slice
-_TISSUE_FLOOR = 0.15  # of the range of levels
+_CUBES, _AMPLE_CUBES, _MOST_CUBES = 6_000, 400, 100_000
+_MARGIN = 8  # voxels of air around the tissue, at least
 _CLEAR_SIGNAL = 4.0  # a level this many times its own noise above the darkest is no background
-_WILD = 0.1  # of the range of values: a cube that varies by more holds an edge, or no signal at all
-_WILD_GAP = 4.0  # times the variation in the others
 
 
 @dataclass(frozen=True)
 class Survey:
-    cubes: Cubes
+    """What a sample of cubes tells of a volume."""
+
     padding: Array  # the values that fill whole regions
-    corners: Array  # of the cubes clear of padding and missing voxels, background included
     floor: float  # the lowest level of tissue
-    wild: float  # a standard deviation that only edges and a background of salt and pepper reach
-    tissue_share: float  # of the volume
-    size: int  # the cubes seen in tissue
-
-    def usable(self, values: Array) -> Array:
-        """For cubes or blocks, one in each column."""
-        return _clear(values, self.padding)
-
-    def tissue_cubes(self, count: int) -> tuple[Array, Array]:
-        """The anchors and corners of about so many."""
-        anchors, corners = _draw(self.cubes, count / self.tissue_share, self.padding)
-        kept = medians(corners) >= self.floor
-        if self.wild < math.inf:
-            kept &= corners.std(axis=0) <= self.wild
-        return anchors[:, kept], corners.compress(kept, axis=1)
+    typical: float  # the median level of tissue
+    deviation: float  # a typical one within a cube, above 0
+    box: Region  # around the tissue, with some of the air
+    cube: Shape
+    anchors: Array  # the first voxel of each cube of tissue
 
 
-def survey_of(frame: Raster, spacing: Sequence[float]) -> Survey | None:
-    """By cubes with the most axes that the volume and its mask have room for. None if nothing varies."""
-    scant = []
-    for axes in _forms(frame.shape, spacing):
-        cubes = Cubes(frame, axes)
-        corners = cubes.corners(cubes.anchors(_SURVEY_CUBES))
-        if _is_piecewise_constant(corners):
-            return None
-        survey = _survey(cubes, corners)
-        if survey and survey.size >= _AMPLE_CUBES:
-            return survey
-        if survey:
-            scant.append(survey)
-    return max(scant, key=lambda survey: survey.size, default=None)
-
-
-def padding_values(frame: Raster) -> Array:
-    """Those that fill whole regions: padding, a stripped background, saturation."""
-    cubes = Cubes(frame, tuple(axis for axis in range(3) if frame.shape[axis] > 1))
-    return _constant_values(cubes.corners(cubes.anchors(_SURVEY_CUBES)), 0.5) if cubes.axes else np.empty(0)
-
-
-def _forms(shape: Sequence[int], spacing: Sequence[float]) -> Iterator[Axes]:
-    """The sets of axes to take differences along, the best first."""
-    axes = sorted((axis for axis in range(3) if shape[axis] > 1), key=lambda axis: spacing[axis])
-    thick = len(axes) == 3 and spacing[axes[2]] > _THICK_SLICE * spacing[axes[1]]
-    for count in range(2 if thick else len(axes), 0, -1):
-        yield from combinations(axes, count)
+def _cubes(frame: Raster, box: Region, count: int) -> tuple[Shape, list[Array], Array]:
+    """Return the cubes' shape, their lattice, and each one's values in a column."""
+    cube = tuple(min(span.stop - span.start, 2) for span in box)
+    starts = lattice(box, cube, count, 0.5)
+    corners = read_blocks(frame, cube, anchors_of(starts)).astype(np.float64)
+    corners[np.isinf(corners)] = np.nan
+    return cube, starts, corners
 
 
 def _constant_values(corners: Array, share: float) -> Array:
-    """The values that fill at least this share of the cubes they start, the most common first."""
+    """Return the values of which at least this share lies in constant cubes, the most common first."""
     constant = (corners == corners[0]).all(axis=0)
     values, filled = np.unique(corners[0, constant], return_counts=True)
-    ordered = np.sort(corners[0])
-    met = np.searchsorted(ordered, values, side="right") - np.searchsorted(ordered, values)
+    if len(corners) < 2 or not len(values):
+        return values[:0]
+    ordered = np.sort(corners, axis=None)
+    met = (np.searchsorted(ordered, values, side="right") - np.searchsorted(ordered, values)) / len(corners)
     regions = (filled >= share * met) & (met > 2)
     return values[regions][np.argsort(-filled[regions], kind="stable")]
 
 
+def padding_values(frame: Raster) -> Array:
+    """Return the values that fill whole regions: padding, a stripped background, saturation."""
+    return _constant_values(_cubes(frame, whole(frame.shape), _CUBES)[2], 0.5)
+
+
 def _is_piecewise_constant(corners: Array) -> bool:
-    """Labels and drawings: the constant regions are the object, and all that varies is their edges."""
+    """Recognise labels and drawings: the constant regions are the object, and only their edges vary."""
     constants = _constant_values(corners, 0.1)
     if len(constants) < 3:
         return False
     in_regions = np.isin(corners, constants[1:]).any(axis=0).sum()
+    clear = (np.isfinite(corners) & ~np.isin(corners, constants)).all(axis=0).sum()
     # Noise that is finer than the stored steps leaves constant regions too, but one step apart.
     steps = np.diff(np.searchsorted(np.unique(corners), np.sort(constants)))
-    return bool(in_regions > _clear(corners, constants).sum() / (1 if steps.min() == 1 else 4))
+    return bool(in_regions > clear / (1 if steps.min() == 1 else 4))
 
 
-def _clear(corners: Array, padding: Array) -> Array:
-    """Marks the cubes with no corner that is missing or padding."""
-    unusable = ~np.isfinite(corners)
-    for value in padding:
-        unusable |= corners == value
-    return np.asarray(~unusable.any(axis=0))
+def _box_of_content(frame: Raster, padding: Array) -> Region | None:
+    """Return the box around all voxels that are neither missing nor padding, if there is one."""
 
+    def work(place: Place) -> Made:
+        values = place.read(frame)
+        content = np.isfinite(values) & ~np.isin(values, padding.astype(values.dtype), kind="sort")
+        found = (np.flatnonzero(content.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+        return Made(note=[start + each for start, each in zip(place.origin, found, strict=True)])
 
-def _survey(cubes: Cubes, drawn: Array) -> Survey | None:
-    padding = _constant_values(drawn, 0.5)
-    corners = drawn[:, _clear(drawn, padding)]
-    usable_share = max(corners.shape[1], 1) / drawn.shape[1]
-    if corners.shape[1] < _SURVEY_CUBES / 8:
-        _, corners = _draw(cubes, _SURVEY_CUBES / usable_share, padding)
-    if not corners.size:
-        return None
-    levels, deviations = medians(corners), corners.std(axis=0)
-    wild = _wild_deviation(corners, levels, deviations)
-    tame = deviations <= wild
-    floor = _tissue_floor(levels[tame], deviations[tame])
-    tissue = int(np.count_nonzero(tame & (levels >= floor)))
-    return Survey(cubes, padding, corners, floor, wild, usable_share * tissue / levels.size, tissue)
-
-
-def _wild_deviation(corners: Array, levels: Array, deviations: Array) -> float:
-    """Infinite, unless most of the volume varies over its whole range and some tissue is far quieter."""
-    low, high = np.quantile(corners[0], [0.01, 0.99])
-    wild = deviations > _WILD * (high - low)
-    quiet = ~wild & (levels > low + _TISSUE_FLOOR * (high - low))
-    if len(corners) < 4 or wild.mean() < 0.5 or np.count_nonzero(quiet) < _AMPLE_CUBES / 2:
-        return math.inf
-    has_gap = np.median(deviations[wild]) > _WILD_GAP * np.quantile(deviations[quiet], 0.25)
-    return float(_WILD * (high - low)) if has_gap else math.inf
+    found = [np.concatenate(along) for along in zip(*sweep(work, frame).notes, strict=True)]
+    return tuple(slice(int(each.min()), int(each.max()) + 1) for each in found) if found[0].size else None
 
 
 def _tissue_floor(levels: Array, deviations: Array) -> float:
-    """A share of the range of levels. A hot organ does not count, if more tissue lies below that floor."""
-    low, high = np.quantile(levels, [0.02, 0.98])
-    floor = low + _TISSUE_FLOOR * (high - low)
-    dim = (levels < floor) & (levels - low > _CLEAR_SIGNAL * deviations)
-    if np.count_nonzero(dim) > max(int(np.count_nonzero(levels >= floor)), levels.size / 10):
-        floor = low + _TISSUE_FLOOR * (np.quantile(levels[dim], 0.9) - low)
-    return float(floor)
+    """Return the level a quarter of the way from the darkest cubes to typical tissue.
+
+    Cubes weigh by the root of their height, so that neither much air nor a hot organ passes for typical.
+    """
+    low = np.quantile(levels, 0.02)
+    heights = np.maximum(levels - low, 0)
+    weights = np.sqrt(np.minimum(heights, np.quantile(heights, 0.98)))
+    weights[heights < _CLEAR_SIGNAL * deviations] *= 0.05
+    typical = np.quantile(heights, 0.5, weights=weights, method="inverted_cdf") if weights.any() else 0
+    return float(low + typical / 4)
 
 
-def _draw(cubes: Cubes, count: float, padding: Array) -> tuple[Array, Array]:
-    """Anchors and corners of the usable ones among `count` cubes."""
-    anchors = cubes.anchors(int(min(count, _LARGEST_DRAW)))
-    anchors = anchors[:, _clear(cubes.frame[tuple(anchors)][np.newaxis], padding)]
-    corners = cubes.corners(anchors)
-    usable = _clear(corners, padding)
-    return anchors[:, usable], corners.compress(usable, axis=1)
+def survey_of(frame: Raster) -> Survey | None:
+    """Survey a 3D volume with NaN where missing. None means that nothing in it varies as noise does."""
+    box: Region | None = whole(frame.shape)
+    padding = np.empty(0)
+    for count in (_CUBES, _CUBES, _MOST_CUBES):  # a small or sparse mask takes a closer look
+        if box is None:
+            return None
+        cube, starts, corners = _cubes(frame, box, count)
+        if _is_piecewise_constant(corners):
+            return None
+        padding = np.union1d(padding, _constant_values(corners, 0.5))
+        valid = np.isfinite(corners) & ~np.isin(corners, padding)
+        if np.count_nonzero(used := valid.sum(axis=0) > 1) >= _AMPLE_CUBES:
+            break
+        box = box if count == _MOST_CUBES else _box_of_content(frame, padding)
+    corners, valid, anchors = corners[:, used], valid[:, used], anchors_of(starts)[:, used]
+    levels = corners.sum(axis=0, where=valid) / valid.sum(axis=0)
+    deviations = np.sqrt(np.square(corners - levels).sum(axis=0, where=valid) / valid.sum(axis=0))
+    if not deviations.any():
+        return None
+    floor = _tissue_floor(levels, deviations)
+    anchors = anchors[:, levels >= floor]
+    gaps = [int(np.diff(along).max(initial=_MARGIN)) for along in starts]
+    around = tuple(
+        slice(max(int(own.min()) - gap, 0), min(int(own.max()) + width + gap, length))
+        for own, gap, width, length in zip(anchors, gaps, cube, frame.shape, strict=True)
+    )
+    typical, deviation = (
+        float(np.median(levels[levels >= floor])),
+        float(np.median(deviations[deviations > 0])),
+    )
+    return Survey(padding, floor, typical, deviation, around, cube, anchors)

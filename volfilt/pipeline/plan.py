@@ -38,7 +38,7 @@ class Step:
 
     @property
     def has_neighbours(self) -> bool:
-        return self.grid.frames > 1 and self.stage.estimates_noise()
+        return self.grid.frames > 1 and self.stage.estimates_noise() and not self.sees_series
 
     @property
     def sees_series(self) -> bool:
@@ -74,6 +74,10 @@ class Plan:
             self.steps.append(Step(stage, grid, resolved, result, operands, grid.frames > state.grid.frames))
             state = result
         self.products = {MAIN: state, **extras}
+
+    @property
+    def sees_series(self) -> bool:
+        return any(step.sees_series for step in self.steps)
 
     def memory(self) -> float:
         """In bytes, with one more copy for the volume as it was read, and those that wait as neighbours."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from volfilt.noise.cubes import even_anchors
+from volfilt.blocks.sampling import even_anchors
 from volfilt.noise.description import Noise
 from volfilt.noise.spectrum import FREQUENCIES
 from volfilt.volume import Array, Grid

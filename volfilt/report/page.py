@@ -40,6 +40,7 @@ def _facts(report: dict[str, Any]) -> Markup:
         "volume": f"{by(source['shape'])} {source['dtype']}, {by(source['spacing'])} mm",
         "volumes": ", ".join(map(str, options.get("volumes") or ())),
         "mask": options["mask"],
+        "noise map": options.get("noise-map"),
         "outside": options.get("outside"),
         **{f"with {name}": path for name, path in (options.get("with") or {}).items()},
         "outputs": ", ".join(report["outputs"]),

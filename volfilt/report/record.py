@@ -90,7 +90,10 @@ def build_report(
     options: dict[str, Any],
     warnings: Sequence[str],
     further: Mapping[str, Source],
+    noise_map: Source | None,
 ) -> dict[str, Any]:
+    if noise_map:
+        options = options | {"noise-map": noise_map.path}
     if further:
         options = options | {"with": {name: each.path for name, each in further.items()}}
     return {
@@ -98,6 +101,7 @@ def build_report(
         "volfilt": __version__,
         "input": _described(source),
         **({"inputs": {name: _described(each) for name, each in further.items()}} if further else {}),
+        **({"noise-map": _described(noise_map)} if noise_map else {}),
         "outputs": list(outputs),
         "options": dict.fromkeys(("mask", "dtype", "series", "spacing")) | options,
         **stages_and_total(records),

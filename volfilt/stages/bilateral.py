@@ -5,13 +5,13 @@ from typing import Any
 from volfilt.blocks.cutting import Reach
 from volfilt.kernels.linear.gaussian import FWHM_PER_SIGMA
 from volfilt.kernels.stencils.bilateral import Closeness, bilateral_filter, buffer_bytes, excess_power
-from volfilt.noise.padding import PADDING_REACH
 from volfilt.stages.gaussian import Gaussian
 from volfilt.stages.unsharp import Averaged, sharpener, values_to_average
 from volfilt.toolkit.costs import Cost, Operations
 from volfilt.toolkit.denoising import assumed_noise, denoised, denoised_result
 from volfilt.toolkit.frame import Frame, Result
 from volfilt.toolkit.lengths import LENGTH, SIZE, check_window
+from volfilt.toolkit.padding import PADDING_REACH
 from volfilt.toolkit.stage import Option, Stage, border_option
 from volfilt.toolkit.values import number, word_or
 from volfilt.volume import Array, Grid, Shape

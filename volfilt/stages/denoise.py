@@ -8,13 +8,13 @@ from volfilt.blocks.sums import exact_sum
 from volfilt.blocks.sweep import Made
 from volfilt.errors import DataError
 from volfilt.kernels.box.formulas import DENOISE, VARIANCE, Formula
-from volfilt.noise.padding import PADDING_REACH
 from volfilt.noise.spectrum import WHITE
 from volfilt.toolkit.box_costs import box_cost
 from volfilt.toolkit.box_stage import BoxStage
 from volfilt.toolkit.costs import Cost, Operations, Published
 from volfilt.toolkit.denoising import assumed_noise, denoised, denoised_result
 from volfilt.toolkit.frame import Frame, Result
+from volfilt.toolkit.padding import PADDING_REACH
 from volfilt.toolkit.stage import Option, border_option, size_option
 from volfilt.toolkit.values import number, word_or
 from volfilt.volume import Array, Grid

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from volfilt.blocks.cutting import Reach
+from volfilt.blocks.sampling import even_anchors
 from volfilt.blocks.voxels import Raster
-from volfilt.noise.cubes import even_anchors
 from volfilt.noise.description import Noise
 from volfilt.noise.estimate import given_noise
-from volfilt.noise.padding import keep_padding, padding_reach
 from volfilt.toolkit.costs import Cost
 from volfilt.toolkit.frame import Frame, Result
+from volfilt.toolkit.padding import keep_padding, padding_reach
 from volfilt.toolkit.stage import Option
 from volfilt.toolkit.values import choice, number
 from volfilt.vocabulary import NOISE_MODELS
 from volfilt.volume import Array
+
+UNCERTAIN = "the noise cannot be told from fine anatomy, so it is taken as low and little is removed"
 
 _SAMPLE = 20_000  # voxels, to tell how much was removed
 
@@ -44,14 +46,11 @@ def assumed_noise(
         noise = assumed_noise(frame, level, "gaussian", strength)
         return replace(noise, reason="an earlier stage removed the Rician bias")
     if not isinstance(level, str):
-        return given_noise(frame.voxels, frame.grid.spacing, level * strength, model, frame.magnitude_mri)
+        return given_noise(frame.voxels, frame.grid.spacing, level * strength, model, frame.modality)
     noise = frame.estimate_noise(model)
     if not noise.reliable and not frame.denoised:
-        frame.warn(
-            "the noise cannot be told from fine anatomy, so it is taken as low and little is removed. "
-            "Filter the whole series if there is one, or give the noise level"
-        )
-    return noise.scaled(strength)
+        frame.warn(f"{UNCERTAIN}. Filter the whole series if there is one, or give --noise or --noise-map")
+    return noise.scaled(strength * noise.caution)
 
 
 def denoised(frame: Frame, noise: Noise, work: Callable[[Frame], Array], reach: Reach) -> Raster:
@@ -61,10 +60,10 @@ def denoised(frame: Frame, noise: Noise, work: Callable[[Frame], Array], reach: 
     def with_padding(part: Frame) -> Array:
         clean = work(part)
         if clean is not part.data:
-            keep_padding(part.data, clean, noise.padding, ends)
+            keep_padding(part.data, clean, noise, ends)
         return clean
 
-    return frame.map(with_padding, reach.among(frame.has_gaps).beside(padding_reach(noise.padding, ends)))
+    return frame.map(with_padding, reach.among(frame.has_gaps).beside(padding_reach(noise, ends)))
 
 
 def _removed(frame: Frame, clean: Raster, noise: Noise) -> float | None:

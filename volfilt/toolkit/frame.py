@@ -20,6 +20,7 @@ from volfilt.kernels.volumes.marks import box_of_valid, copy_into
 from volfilt.kernels.volumes.nearby import FURTHEST, fill_from_nearby
 from volfilt.toolkit.costs import Cost
 from volfilt.toolkit.finished import Finished, finished_block
+from volfilt.vocabulary import Modality
 from volfilt.volume import Array, Grid
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class Frame:
     low: float  # the range of the valid voxels, of which there is at least one
     high: float
     warn: Callable[[str], None] = _unheard
-    magnitude_mri: bool = False  # the source's header says so
+    modality: Modality = None
     bias_removed: bool = False  # an earlier stage took out the Rician bias
     denoised: bool = False  # an earlier stage took out noise
     noise_left: float | None = None  # the σ that the stage before has left in flat tissue, if it knows
@@ -53,6 +54,7 @@ class Frame:
     operands: Mapping[str, Raster] = field(default_factory=dict)  # those that the stage names, of any type
     copies: float = 3  # as the stage declares them
     decides_gaps: bool = False
+    noise_map: Raster | None = None  # σ at each voxel, if the user gave it
     block: Place | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -166,21 +168,23 @@ class Frame:
         return np.zeros_like(self.data) if missing.all() else fill_from_nearest(self.data, missing)
 
     def estimate_noise(self, model: str = "auto", *, warn: bool = True) -> "Noise":
-        from volfilt.noise.estimate import estimate_noise
+        from volfilt.noise.estimate import estimate_noise, with_given_map
 
         noise = estimate_noise(
             self.voxels,
             self.grid.spacing,
             model=model,
-            magnitude_mri=self.magnitude_mri,
+            modality=self.modality,
             neighbours=self.neighbours,
         )
+        if self.noise_map is not None:
+            return with_given_map(noise, self.voxels, self.noise_map)
         if warn and noise.sigma == 0 and self.low < self.high:
             self.warn(f"no noise level could be estimated, so auto takes it as 0: {noise.reason}")
         if self.noise_left and noise.sigma:
             # A filter leaves little that is flat, so what is known of it outweighs what can be measured.
-            highest = noise.at_most().sigma
-            return noise.scaled(float(np.clip(highest, self.noise_left, _LEEWAY * self.noise_left)) / highest)
+            sigma = float(np.clip(noise.sigma, self.noise_left, _LEEWAY * self.noise_left))
+            return replace(noise, sigma=sigma, uncertainty=0.0)
         return noise
 
     def noise_factors(self, noise: "Noise") -> Array | None:

@@ -1,7 +1,7 @@
 """A whole series as a stage receives it, and the bases of the stages that look across one."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from volfilt.blocks.voxels import Raster, Voxels
 from volfilt.toolkit.costs import Cost
 from volfilt.toolkit.frame import Frame, Result
 from volfilt.toolkit.stage import Stage
+from volfilt.vocabulary import Modality
 from volfilt.volume import Array, Grid, Shape
 
 
@@ -18,8 +19,9 @@ class Series:
     voxels: Raster  # float32 of (x, y, z, t) in Fortran order, NaN where missing. An array takes the result
     grid: Grid
     warn: Callable[[str], None]
-    magnitude_mri: bool = False
+    modality: Modality = None
     bias_removed: bool = False
+    noise_maps: Sequence[Raster] = ()  # σ in each volume, if the user gave it
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ def test_volumes_are_told_apart_and_picked(cli, tmp_path):
     cli("run in out.nii --series 7_e2_ph")
     assert np.array_equal(nib.load("out.nii").get_fdata(), voxels(seed=2 + ord("P")))
     assert json.loads((tmp_path / "out.report.json").read_text())["options"]["series"] == "7_e2_ph"
-    assert [open_source(folder, series=name).magnitude_mri for name in names[2:4]] == [True, False]
+    assert [open_source(folder, series=name).modality for name in names[2:4]] == ["magnitude MRI", "MRI"]
     with pytest.raises(UsageError, match="no series '9'"):
         volfilt.load(folder, series=9)
     cli("info out.nii --series 3", status=2)

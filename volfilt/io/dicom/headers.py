@@ -16,14 +16,10 @@ from volfilt.io.dicom.polarity import with_polarity
 from volfilt.io.dicom.provenance import SliceOrigin
 from volfilt.io.dicom.tags import PixelPlace, Tags, read_tags, tags_of
 from volfilt.io.folders import SIGNATURE
+from volfilt.io.modality import COMPONENTS
 from volfilt.io.source import UNSCALED, Scaling
 
 _PLAIN_SYNTAXES = ("", uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian, uid.ExplicitVRBigEndian)
-_COMPONENTS = {
-    "phase": {"P", "PHASE", "PHASE MAP"},
-    "real": {"R", "REAL"},
-    "imaginary": {"I", "IMAGINARY"},
-}
 _GE_COMPONENTS = {1.0: "phase", 2.0: "real", 3.0: "imaginary"}
 
 
@@ -204,7 +200,7 @@ def _kind(tags: Tags, storage: Storage) -> Kind:
 
 def _component(tags: Tags, image_type: tuple[str, ...]) -> str:
     words = {*image_type[2:], tags.text("ComplexImageComponent")}
-    for component, names in _COMPONENTS.items():
+    for component, names in COMPONENTS.items():
         if words & names:
             return component
     if not acquisition.is_from(tags, "GE"):

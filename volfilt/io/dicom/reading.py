@@ -17,12 +17,12 @@ from volfilt.io.dicom.provenance import DicomHeader
 from volfilt.io.dicom.stack import Stack, stack_planes
 from volfilt.io.dicom.timing import time_step
 from volfilt.io.dicom.volumes import DicomVolume
+from volfilt.io.modality import modality_of
 from volfilt.io.source import UNSCALED, HashedSource, Scaling, Source, scaled
 from volfilt.io.spool import require_held, spool_planes
 from volfilt.volume import Array
 
 # Maps computed from magnitudes do not have their Rician noise.
-_MAPS = {"ADC", "EADC", "FA", "SUB", "SUBTRACTION", "TENSOR", "UNI"}
 
 
 def open_volume(volume: DicomVolume, path: str, *, resample_slices: bool = False) -> Source:
@@ -58,7 +58,8 @@ class DicomSource(HashedSource):
             dict.fromkeys(map(file_on_disk, dict.fromkeys(plane.origin.file for plane in planes)))
         )
         self.phase = planes[0].kind.component == "phase"
-        self.magnitude_mri = _is_magnitude(planes[0])
+        is_magnitude = planes[0].kind.component == "magnitude" and planes[0].scaling[1] >= 0
+        self.modality = modality_of(planes[0].modality, planes[0].kind.image_type, is_magnitude)
         stored = np.result_type(*{plane.storage.dtype.newbyteorder("=") for plane in planes})
         scalings = {plane.scaling for plane in planes}
         as_stored = len(scalings) == 1 and stack.samples is None
@@ -156,13 +157,6 @@ def _header(stack: Stack) -> DicomHeader:
     padding = padded.padding[0] * padded.scaling[0] + padded.scaling[1] if padded else None
     step = time_step([planes[0] for planes in stack.planes])
     return DicomHeader(slices, stack.samples is not None, step, padding)
-
-
-def _is_magnitude(plane: Plane) -> bool:
-    image_type = plane.kind.image_type
-    is_map = bool(_MAPS & set(image_type)) or any("MAP" in word for word in image_type)
-    original = image_type[:1] == ("ORIGINAL",)
-    return plane.kind.component == "magnitude" and original and not is_map and plane.scaling[1] >= 0
 
 
 def _float_type(stored: np.dtype[Any], scalings: set[Scaling]) -> np.dtype[Any]:

@@ -111,10 +111,12 @@ def nonlocal_means(
     whole: Whole,
     rician_sigma: float | None,
     factors: Array | None = None,
+    unbiased: Callable[[Array, Array | float], Array] | None = None,
 ) -> Array:
     """Means of `values`, weighted by the patches of `guide`. Both are finite float32.
 
-    In uneven noise, `factors` scales h and `rician_sigma` at each voxel.
+    In uneven noise, `factors` scales h and `rician_sigma` at each voxel. Under the Rician model, `unbiased`
+    gives the signal from the root mean square and σ.
     """
     order = MemoryOrder(guide)
     guide_planes = order.inward(guide)
@@ -149,12 +151,12 @@ def nonlocal_means(
         # A zero border has no noise to go by.
         local = None if factor_planes is None else padded(factor_planes)
         sharpness = None if local is None else 1 / np.where(local > 0, local, np.float32(1))
-        if rician_sigma is None:
+        if rician_sigma is None or unbiased is None:
             mean = method.average(guide_tile, scaled, sharpness, arranged)[held]
         else:
             power = method.average(guide_tile, scaled * scaled, sharpness, arranged)[held]
             sigma = rician_sigma * factor * (1 if factor_planes is None else factor_planes[region])
-            mean = np.sqrt(np.maximum(power - 2 * sigma**2, 0))
+            mean = unbiased(np.sqrt(np.maximum(power, 0)), sigma)
         out[region] = mean / factor
 
     for_each(tiles, work)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from volfilt.blocks.sampling import even_anchors
 from volfilt.blocks.voxels import Raster
-from volfilt.noise.cubes import even_anchors
 from volfilt.noise.description import Noise
 from volfilt.volume import Shape
 

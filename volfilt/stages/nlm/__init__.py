@@ -2,6 +2,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from volfilt.blocks.cutting import Reach
 from volfilt.kernels.nlm.means import Weighting, Whole, nonlocal_means
 from volfilt.kernels.nlm.methods import DIRECT, IFFT
@@ -9,13 +11,14 @@ from volfilt.kernels.nlm.sliding import SLIDING
 from volfilt.kernels.scheduler import thread_count
 from volfilt.noise.description import Noise
 from volfilt.noise.growth import LEVEL_REACH
-from volfilt.noise.padding import PADDING_REACH
+from volfilt.noise.rician import signal_from_power
 from volfilt.stages.nlm.costs import nlm_cost
 from volfilt.stages.unsharp import Averaged, sharpener, values_to_average
 from volfilt.toolkit.costs import Cost
 from volfilt.toolkit.denoising import assumed_noise, denoised, denoised_result, model_option, strength_option
 from volfilt.toolkit.frame import Frame, Result
 from volfilt.toolkit.lengths import SIZE, check_window
+from volfilt.toolkit.padding import PADDING_REACH
 from volfilt.toolkit.stage import Option, Stage, border_option, size_option
 from volfilt.toolkit.values import choice, number, word_or
 from volfilt.volume import Array, Grid, Shape
@@ -33,6 +36,16 @@ _SCATTER = 0.25  # the power by which h² follows the noise that a patch shares
 def _within(window: Shape, grid: Grid) -> Shape:
     """Along an axis of one voxel there is nothing to compare."""
     return tuple(width if length > 1 else 1 for width, length in zip(window, grid.frame_shape, strict=True))
+
+
+def _expected_signal(roots: Array, sigma: Array | float) -> Array:
+    return np.where(roots > 0, signal_from_power(roots, sigma), 0)
+
+
+def _published_signal(roots: Array, sigma: Array | float) -> Array:
+    """Return √(mean square − 2σ²) as Wiest-Daesslé et al. (2008) do, wherever that is above 0."""
+    squares = np.square(roots) - 2 * sigma**2
+    return np.where(squares > 0, np.sqrt(abs(squares)), _expected_signal(roots, sigma))
 
 
 class Nlm(Stage):
@@ -181,4 +194,5 @@ class Nlm(Stage):
             Whole(place.shape, place.origin, place.core, averaged.largest),
             noise.sigma if rician else None,
             frame.noise_factors(noise) if self.h == "auto" else None,
+            _expected_signal if self.h == "auto" else _published_signal,
         )

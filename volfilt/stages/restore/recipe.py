@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from volfilt.blocks.cutting import Place, Reach
+from volfilt.blocks.sampling import even_anchors, read_blocks
 from volfilt.blocks.sweep import Made, sweep
 from volfilt.blocks.views import transposed
 from volfilt.blocks.voxels import Raster, shape_of, whole
@@ -15,7 +16,6 @@ from volfilt.kernels.linear import pyramid
 from volfilt.kernels.linear.gaussian import gaussian_blur, gaussian_window
 from volfilt.kernels.scheduler import portion
 from volfilt.kernels.volumes.voxelwise import voxelwise
-from volfilt.noise.cubes import even_anchors, read_blocks
 from volfilt.noise.spectrum import Spectrum
 from volfilt.stages.restore.forms import arrangement, axes_to_halve, coarser, forms_of_passes, voting_reach
 from volfilt.stages.restore.scale import COPIES, FARTHEST, Scale, finest_scale

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from volfilt.blocks.cutting import Place, Reach
+from volfilt.blocks.sampling import even_anchors
 from volfilt.blocks.sweep import Made, surveyed, sweep
 from volfilt.blocks.voxels import Raster, shape_of
 from volfilt.kernels.groups.passes import Form
 from volfilt.kernels.linear.pyramid import halved
 from volfilt.kernels.volumes.gaps import fill_from_nearest
 from volfilt.kernels.volumes.voxelwise import voxelwise
-from volfilt.noise.cubes import even_anchors
 from volfilt.noise.spectrum import Spectrum
 from volfilt.stages.restore.forms import coarser
 from volfilt.volume import Array, Shape

@@ -12,13 +12,11 @@ from volfilt.blocks.views import combined
 from volfilt.blocks.voxels import Raster
 from volfilt.errors import DataError, UsageError
 from volfilt.kernels.scheduler import portion
-from volfilt.noise.region import LARGEST_SAMPLE, sample_voxels
 from volfilt.noise.rician import underlying_signal
-from volfilt.noise.series import FEWEST_VOLUMES, MOST_RESIDUALS, underlying_sigmas, with_range
 from volfilt.noise.spectrum import WHITE, Spectrum
 from volfilt.stages.restore import Restore, noise_map
 from volfilt.stages.restore.costs import restore_operations
-from volfilt.stages.restore4d.levels import Levels, as_map, given_levels, measured_levels
+from volfilt.stages.restore4d.levels import Levels, as_map, given_levels, mapped_levels, measured_levels
 from volfilt.stages.restore4d.preparation import Prepared, prepared
 from volfilt.stages.restore4d.recipe import (
     MOST_COMPONENTS,
@@ -27,8 +25,10 @@ from volfilt.stages.restore4d.recipe import (
     mixing_copies,
     patches_for,
 )
+from volfilt.stages.restore4d.region import LARGEST_SAMPLE, sample_voxels
+from volfilt.stages.restore4d.residuals import FEWEST_VOLUMES, MOST_RESIDUALS, complex_sigmas, with_range
 from volfilt.toolkit.costs import Cost, Operations
-from volfilt.toolkit.denoising import assumed_noise, model_option, noise_fields, strength_option
+from volfilt.toolkit.denoising import UNCERTAIN, assumed_noise, model_option, noise_fields, strength_option
 from volfilt.toolkit.frame import Frame, Result
 from volfilt.toolkit.series import Series, SeriesResult, SeriesStage
 from volfilt.toolkit.stage import Content, Option
@@ -86,6 +86,9 @@ class Restore4d(SeriesStage):
     strength = strength_option()
     also = Option(several(choice("noise"), 1), None, "Write the map of σ too, as <output stem>_noise.")
 
+    def estimates_noise(self) -> bool:
+        return self.noise == "auto"
+
     def extras(self) -> dict[str, Content]:
         return dict.fromkeys(self.also or (), "map")
 
@@ -136,7 +139,7 @@ class Restore4d(SeriesStage):
         # The scheduler owns the threads, and BLAS's own would make the rounding depend on their number.
         with threadpool_limits(1, "blas"):
             with portion(0, 0):
-                ready = prepared(Stack(series.voxels), series.grid.spacing)
+                ready = prepared(Stack(series.voxels))
                 levels = self._levels(series, ready) if ready.region.size else None
             if levels and levels.noise.sigma * self.strength > 0:
                 return self._denoised(series.grid, ready, levels)
@@ -154,11 +157,11 @@ class Restore4d(SeriesStage):
                 "Use the Gaussian model."
             )
         if isinstance(self.noise, str):
-            levels = measured_levels(series, ready, model)
+            levels = (mapped_levels if series.noise_maps else measured_levels)(series, ready, model)
         else:
             levels = given_levels(series, ready, self.noise, model)
         if levels and not levels.noise.reliable:
-            series.warn("the noise cannot be told from fine anatomy, so it is taken as low. Give --noise")
+            series.warn(f"{UNCERTAIN}. Give --noise or --noise-map")
         return levels
 
     def _denoised(self, grid: Grid, ready: Prepared, levels: Levels) -> SeriesResult:
@@ -184,7 +187,7 @@ class Restore4d(SeriesStage):
         stack = stack.changed(as_given, sigmas)
         if noise.model == "rician":
             with portion(1, 1):
-                sigmas = sigmas if levels.is_underlying else underlying_sigmas(stack, sigmas)
+                sigmas = sigmas if levels.is_underlying else complex_sigmas(stack, sigmas)
             stack, noise = stack.changed(without_bias, sigmas), with_range(noise, sigmas, region)
         if region.has_gaps:
             stack = stack.changed(_with_fixed, region.inside, ready.means)

@@ -10,17 +10,17 @@ from volfilt.blocks.views import combined
 from volfilt.blocks.voxels import Raster
 from volfilt.kernels.volumes.extremes import value_range
 from volfilt.noise.description import Noise
-from volfilt.noise.estimate import estimate_noise
-from volfilt.noise.region import within
-from volfilt.noise.series import FEWEST_VOLUMES, residual_noise, with_model
+from volfilt.noise.estimate import estimate_noise, with_given_map
+from volfilt.noise.growth import Growth
 from volfilt.stages.restore import Restore, noise_map
 from volfilt.stages.restore4d.preparation import Prepared
+from volfilt.stages.restore4d.region import within
+from volfilt.stages.restore4d.residuals import FEWEST_VOLUMES, residual_noise, with_model
 from volfilt.toolkit.frame import Frame
 from volfilt.toolkit.series import Series
 from volfilt.volume import Array, Grid
 
 _SCALES = (1e-6, 1e6)  # between the noise of two volumes, so that float32 holds both
-_COUNTS_FLOOR = 0.02  # of the typical level, below which the noise of counts is taken as even
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,22 @@ def measured_levels(series: Series, ready: Prepared, model: str) -> Levels | Non
     return _of_each_volume(series, ready, model)
 
 
+def mapped_levels(series: Series, ready: Prepared, model: str) -> Levels:
+    """Take σ from the user's maps, and only the spectrum and the model from the series."""
+    measured = measured_levels(series, ready, model)
+    noise = measured.noise if measured else _modelled(Noise(0.0, "gaussian", ""), series, ready, model)
+    means = within(ready.region.tissue, ready.means)
+    distinct = {id(each): each for each in series.noise_maps}
+    mapped = {key: with_given_map(noise, means, each) for key, each in distinct.items()}
+    return _around_median(series, ready, [mapped[id(each)] for each in series.noise_maps])
+
+
 def given_levels(series: Series, ready: Prepared, sigma: float, model: str) -> Levels:
     if model == "poisson":
         (typical,) = ready.region.quantiles(ready.means, 0.5)
 
         def of_counts(means: Array) -> Array:
-            shares = np.maximum(means / (typical if typical > 0 else 1), _COUNTS_FLOOR)
-            return np.asarray(np.float32(sigma) * np.sqrt(shares))
+            return np.asarray(np.float32(sigma) * Growth(typical if typical > 0 else 1).at(means))
 
         sigmas = combined(of_counts, np.float32, ready.means)
     else:
@@ -63,13 +72,11 @@ def given_levels(series: Series, ready: Prepared, sigma: float, model: str) -> L
 
 
 def _modelled(noise: Noise, series: Series, ready: Prepared, model: str) -> Noise:
-    return with_model(
-        noise, ready.stack, series.grid.spacing, model, series.magnitude_mri, ready.has_negatives
-    )
+    return with_model(noise, ready.stack, series.grid.spacing, model, series.modality, ready.has_negatives)
 
 
 def _of_each_volume(series: Series, ready: Prepared, model: str) -> Levels | None:
-    """In a short series, by its differences. The volume of the median level gives map and spectrum."""
+    """Measure a short series volume by volume, with the help of their differences."""
 
     def frame(index: int) -> Raster:
         return within(ready.region.inside, ready.stack.volume(index))
@@ -80,19 +87,22 @@ def _of_each_volume(series: Series, ready: Prepared, model: str) -> Levels | Non
             frame(index),
             series.grid.spacing,
             model=model,
-            magnitude_mri=series.magnitude_mri,
+            modality=series.modality,
             neighbours=[frame(other) for other in (index - 1, index + 1) if 0 <= other < count],
         )
         for index in range(count)
     ]
-    found = sorted(
-        (index for index in range(count) if noises[index].sigma), key=lambda index: noises[index].sigma
-    )
-    if not found:
+    if not any(each.sigma for each in noises):
         return None
+    return _around_median(series, ready, [each.scaled(each.caution) for each in noises])
+
+
+def _around_median(series: Series, ready: Prepared, noises: Sequence[Noise]) -> Levels:
+    """The volume of the median level gives the map and the spectrum, and each other one a factor."""
+    found = sorted((at for at, each in enumerate(noises) if each.sigma), key=lambda at: noises[at].sigma)
     middle = noises[chosen := found[(len(found) - 1) // 2]]
     scales = [float(np.clip((each.sigma or middle.sigma) / middle.sigma, *_SCALES)) for each in noises]
-    sigmas = _map_on(frame(chosen), series.grid, middle)
+    sigmas = _map_on(within(ready.region.inside, ready.stack.volume(chosen)), series.grid, middle)
     return Levels(replace(middle, field=None, growth=None), sigmas, scales, is_underlying=True)
 
 

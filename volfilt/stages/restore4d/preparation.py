@@ -1,6 +1,5 @@
 """From a series with gaps and padding to a finite one."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,8 +11,8 @@ from volfilt.blocks.sweep import Made, sweep
 from volfilt.blocks.views import combined
 from volfilt.blocks.voxels import Raster
 from volfilt.kernels.volumes.gaps import fill_from_nearest
-from volfilt.noise.region import Region, count_of, within
 from volfilt.noise.tissue import survey_of
+from volfilt.stages.restore4d.region import Region, count_of, within
 from volfilt.volume import Array
 
 _FEWEST_TISSUE_VOXELS = 200
@@ -38,7 +37,7 @@ class _Seen(NamedTuple):
     has_negatives: bool
 
 
-def prepared(stack: Stack, spacing: Sequence[float]) -> Prepared:
+def prepared(stack: Stack) -> Prepared:
     """A voxel that never changes holds no noise, so it is left out like a missing one."""
     (inside, means), notes = stack.sweep(_survey, _SURVEY_COPIES)
     has_valid, has_gaps, has_holes, has_negatives = (
@@ -52,7 +51,7 @@ def prepared(stack: Stack, spacing: Sequence[float]) -> Prepared:
         stack = stack.with_volumes(lambda index, volume: _filled(volume, inside) if wanted[index] else volume)
     if has_gaps.any():
         stack = stack.changed(closed, inside, means)
-    return Prepared(stack, _region(inside, means, spacing), means, bool(has_negatives))
+    return Prepared(stack, _region(inside, means), means, bool(has_negatives))
 
 
 def _survey(values: Array, _: Place) -> Made:
@@ -82,9 +81,9 @@ def _filled(volume: Raster, inside: Raster) -> Raster:
     return sweep(work, volume, Reach((_FILLED,) * 3), _FILL_COPIES).volumes[0]
 
 
-def _region(inside: Raster, means: Raster, spacing: Sequence[float]) -> Region:
+def _region(inside: Raster, means: Raster) -> Region:
     count = count_of(inside)
-    if survey := survey_of(within(inside, means), spacing):
+    if survey := survey_of(within(inside, means)):
         floor = survey.floor
         tissue = combined(lambda inside, means: inside & (means >= floor), bool, inside, means)
         if (size := count_of(tissue)) >= _FEWEST_TISSUE_VOXELS:

@@ -14,10 +14,10 @@ from volfilt.blocks.voxels import Raster
 from volfilt.kernels.scheduler import portion
 from volfilt.kernels.series.components import components, move_towards
 from volfilt.kernels.series.patches import Patches, Window, shrink_patches
-from volfilt.noise.region import Region, within
-from volfilt.noise.series import FEWEST_VOLUMES, axes_of_tissue
 from volfilt.noise.spectrum import Spectrum
 from volfilt.stages.restore.recipe import denoised
+from volfilt.stages.restore4d.region import Region, within
+from volfilt.stages.restore4d.residuals import FEWEST_VOLUMES, axes_of_tissue
 from volfilt.volume import Array, Shape
 
 MOST_COMPONENTS = 12

@@ -1,47 +1,19 @@
-"""A fixed, even sample of small cubes of voxels, and their Haar details."""
+"""Fixed samples of a volume, which do not depend on its memory order or on how it is cut into blocks."""
 
 import math
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from volfilt.blocks.voxels import Raster, Voxels
+from volfilt.blocks.voxels import Raster, Region, Voxels, shape_of
 from volfilt.kernels.scheduler import spans
 from volfilt.volume import Array, Shape
-
-Axes = tuple[int, ...]
 
 # Powers of the root of x⁴ = x + 1: their multiples fill the unit cube evenly and follow no lattice.
 _WEYL_STEPS = 1.2207440846057595 ** -np.arange(1.0, 4.0)
 _POINTS_AT_ONCE = 2**17
 _BLOCKS_IN_CACHE = 2**11
-
-
-@dataclass(frozen=True)
-class Cubes:
-    """Where cubes are read from. With two axes they are squares, and with one, pairs.
-
-    An `anchors` array is 3×N: each cube's first voxel. A `corners` array is 8×N (4×N, 2×N): its values.
-    """
-
-    frame: Raster
-    axes: Axes
-
-    @property
-    def places(self) -> tuple[int, ...]:
-        """How many anchors there are along each axis."""
-        return tuple(length - (axis in self.axes) for axis, length in enumerate(self.frame.shape))
-
-    def anchors(self, count: int) -> Array:
-        return even_anchors(self.places, count)
-
-    def corners(self, anchors: Array) -> Array:
-        block = tuple(1 + (axis in self.axes) for axis in range(3))
-        values = read_blocks(self.frame, block, anchors).astype(np.float64)
-        values[np.isinf(values)] = np.nan
-        return values
 
 
 def even_anchors(places: Shape, count: int) -> Array:
@@ -83,16 +55,34 @@ def _read_from_disk(frame: Voxels, block: Shape, anchors: Array) -> Array:
     return values
 
 
-def haar_details(corners: Array) -> Array:
-    """All orthonormal Haar coefficients but the mean. The last is the difference along every axis."""
-    pair = np.array([[1.0, 1.0], [1.0, -1.0]])
-    signs = reduce(np.kron, [pair] * int(math.log2(len(corners))))
-    # Not a matrix product: BLAS would start threads, and rounds differently from machine to machine.
-    return np.einsum("dc,cn->dn", signs[1:], corners) / math.sqrt(len(corners))
+def lattice(box: Region, window: Shape, most: int, least_step: float = 1.0) -> list[Array]:
+    """Return where windows start along each axis, so that up to about `most` are spread over the box.
+
+    Mirroring the box mirrors the windows. They lie at least `least_step` widths apart, and jut out of a
+    box that is too small for them.
+    """
+    room = np.subtract(shape_of(box), window)
+    step = least_step
+    while np.prod(counts := np.ceil(room.clip(0) / np.multiply(window, step)) + 1) > max(most, 8):
+        step *= 1.05
+    starts = []
+    for span, free, count in zip(box, room, counts.astype(int), strict=True):
+        half = np.floor(np.linspace(0, free, count)[: (count + 1) // 2]).astype(np.intp)
+        starts.append(span.start + (np.union1d(half, free - half) if span.stop - span.start > 1 else half))
+    return starts
 
 
-def medians(corners: Array) -> Array:
-    """Each cube's level, which one wild voxel does not move."""
-    ordered = np.sort(corners.T, axis=1)
-    middle = len(corners) // 2
-    return (ordered[:, middle - 1] + ordered[:, middle]) / 2
+def anchors_of(starts: Sequence[Array]) -> Array:
+    """Return all points of a lattice, one in each column."""
+    return np.array(np.meshgrid(*starts, indexing="ij")).reshape(len(starts), -1)
+
+
+def read_windows(frame: Raster, window: Shape, anchors: Array) -> Array:
+    """Return a stack of float32 windows, with NaN beyond the volume."""
+    windows = np.empty((anchors.shape[1], *window), np.float32)
+    firsts, lasts = anchors.T.clip(0), np.minimum(anchors.T + window, frame.shape)
+    windows[(lasts - firsts < window).any(axis=1)] = np.nan
+    ends = np.stack([firsts, lasts, firsts - anchors.T, lasts - anchors.T], axis=1).tolist()
+    for target, (first, last, start, stop) in zip(windows, ends, strict=True):
+        target[tuple(map(slice, start, stop))] = frame[tuple(map(slice, first, last))]
+    return windows

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from volfilt.blocks.cutting import Place, Reach
+from volfilt.blocks.sampling import even_anchors
 from volfilt.blocks.stack import Stack
 from volfilt.blocks.sweep import Made, sweep
 from volfilt.blocks.views import combined
@@ -18,13 +19,11 @@ from volfilt.blocks.voxels import Raster
 from volfilt.kernels.linear.gaussian import gaussian_blur, gaussian_window
 from volfilt.kernels.series.components import components, principal_axes, second_moments
 from volfilt.kernels.volumes.voxelwise import voxelwise
-from volfilt.noise.cubes import even_anchors
 from volfilt.noise.description import Noise
-from volfilt.noise.estimate import estimate_noise
-from volfilt.noise.model import choose_model
-from volfilt.noise.region import LARGEST_SAMPLE, Region, sample_voxels, within
-from volfilt.noise.rician import variance_shares
-from volfilt.noise.tissue import survey_of
+from volfilt.noise.estimate import estimate_noise, given_noise
+from volfilt.noise.rician import underlying_sigmas
+from volfilt.stages.restore4d.region import LARGEST_SAMPLE, Region, sample_voxels, within
+from volfilt.vocabulary import Modality
 from volfilt.volume import Array
 
 FEWEST_VOLUMES = 8  # with fewer, no component is free of anatomy
@@ -122,33 +121,26 @@ def with_range(noise: Noise, sigmas: Raster, region: Region) -> Noise:
 
 
 def with_model(
-    noise: Noise, stack: Stack, spacing: Sequence[float], model: str, magnitude_mri: bool, has_negatives: bool
+    noise: Noise, stack: Stack, spacing: Sequence[float], model: str, modality: Modality, has_negatives: bool
 ) -> Noise:
     """By the darkest volumes, where a Rayleigh floor shows best."""
     places = tuple(even_anchors(stack.shape, _LEVEL_SAMPLE))
     frames = map(stack.volume, _spread_over(stack))
     for frame in sorted(frames, key=lambda frame: frame[places].astype(np.float64).mean())[:2]:
-        survey = survey_of(frame, spacing) if model == "auto" else None
-        chosen, reason = choose_model(frame, model, magnitude_mri, survey, noise.sigma)
-        if chosen != "gaussian":
+        found = given_noise(frame, spacing, noise.sigma, model, modality)
+        if (chosen := found.model) != "gaussian":
             break
+    reason = found.reason
     if chosen == "rician" and model == "auto" and has_negatives:
         chosen, reason = "gaussian", "the series has negative values, which no magnitude has"
     return replace(noise, model=chosen, reason=reason)
 
 
-def underlying_sigmas(clean: Stack, spreads: Raster) -> Raster:
+def complex_sigmas(clean: Stack, spreads: Raster) -> Raster:
     """The σ of the complex signal, where magnitudes of the clean stack's means vary by `spreads`."""
     volumes = [clean.volume(index) for index in _spread_over(clean)]
 
     def work(place: Place) -> Made:
-        return Made([voxelwise(_underlying, place.read(spreads).copy("K"), *map(place.read, volumes))])
+        return Made([voxelwise(underlying_sigmas, place.read(spreads).copy("K"), *map(place.read, volumes))])
 
     return sweep(work, spreads, copies=len(volumes) + 4).volumes[0]
-
-
-def _underlying(spreads: Array, *means: Array) -> Array:
-    sigmas = spreads
-    for _ in range(5):
-        sigmas = spreads / np.sqrt(sum(variance_shares(each / sigmas) for each in means) / len(means))
-    return sigmas

@@ -1,28 +1,29 @@
 """Padding and a stripped background hold no noise, and stay exactly as they are."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from volfilt.blocks.cutting import Reach
 from volfilt.kernels.layout import MemoryOrder
 from volfilt.kernels.scheduler import for_each, portion, slabs
+from volfilt.noise.description import Noise
 from volfilt.volume import Array, cell_corners
 
 _SPREAD = 8  # steps from a whole cube of padding into the thin parts of its region
 PADDING_REACH = Reach((_SPREAD + 1,) * 3)
 
 
-def padding_reach(values: Sequence[float], ends: tuple[float, float]) -> Reach:
-    return Reach() if all(value in ends for value in values) else PADDING_REACH
+def padding_reach(noise: Noise, ends: tuple[float, float]) -> Reach:
+    return PADDING_REACH if any(noise.growth or value not in ends for value in noise.padding) else Reach()
 
 
-def keep_padding(before: Array, after: Array, values: Sequence[float], ends: tuple[float, float]) -> None:
-    """Put back the voxels that hold one of these values. `ends` is the range of the whole volume."""
+def keep_padding(before: Array, after: Array, noise: Noise, ends: tuple[float, float]) -> None:
+    """Put back the voxels that hold a value of the padding. `ends` is the range of the whole volume."""
     axes = MemoryOrder(before).axes
-    for value in values:
+    for value in noise.padding:
         source, target = before.transpose(axes), after.transpose(axes)
-        if value in ends:
+        if noise.growth:  # low counts are often 0 by chance, and keeping those would lose activity
+            np.copyto(target, source, where=_opened(source == value))
+        elif value in ends:
             _keep_all(source, target, value)
         else:
             np.copyto(target, source, where=_regions_of(source == value))
@@ -34,6 +35,13 @@ def _keep_all(before: Array, after: Array, value: float) -> None:
             slabs(before.shape),
             lambda slab: np.copyto(after[slab], before[slab], where=before[slab] == value),
         )
+
+
+def _opened(equal: Array) -> Array:
+    """Mark the voxels that lie in a whole cube of 3×3×3 marked ones."""
+    from scipy import ndimage
+
+    return np.asarray(ndimage.maximum_filter(ndimage.minimum_filter(equal, 3), 3))
 
 
 def _regions_of(equal: Array) -> Array:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from volfilt.noise.cubes import even_anchors, read_blocks
+from volfilt.blocks.sampling import even_anchors, read_blocks
 
 LAYOUTS = {
     "C": np.ascontiguousarray,

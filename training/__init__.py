@@ -1,0 +1,1 @@
+"""Simulates how scanners make noise, and trains the noise estimator on that: `python -m training`."""

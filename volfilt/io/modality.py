@@ -1,0 +1,52 @@
+"""What a DICOM header or a BIDS sidecar says of the kind of scan, as far as it bears on the noise."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from volfilt.io.names import split_name
+from volfilt.vocabulary import Modality
+
+COMPONENTS = {
+    "phase": {"P", "PHASE", "PHASE MAP"},
+    "real": {"R", "REAL"},
+    "imaginary": {"I", "IMAGINARY"},
+}
+_MAPS = {"ADC", "EADC", "FA", "SUB", "SUBTRACTION", "TENSOR", "UNI"}
+_BY_CODE: dict[str, Modality] = {"MR": "MRI", "CT": "CT", "PT": "PET or SPECT", "NM": "PET or SPECT"}
+_LARGEST_SIDECAR = 2**24  # bytes
+
+
+def modality_of(code: str, image_type: Sequence[str], is_magnitude: bool) -> Modality:
+    """Go by DICOM's Modality and ImageType. Only an original magnitude that is no map has Rician noise."""
+    is_map = bool(_MAPS & set(image_type)) or any("MAP" in word for word in image_type)
+    if code == "MR" and is_magnitude and list(image_type[:1]) == ["ORIGINAL"] and not is_map:
+        return "magnitude MRI"
+    return _BY_CODE.get(code)
+
+
+def sidecar_modality(path: str) -> Modality:
+    """Read it from the JSON file beside a volume. One that cannot be read says nothing."""
+    sidecar = Path(split_name(path)[0] + ".json")
+    try:
+        if not sidecar.is_file() or sidecar.stat().st_size > _LARGEST_SIDECAR:
+            return None
+        fields = json.loads(sidecar.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None
+    if not isinstance(fields, dict):
+        return None
+    listed = fields.get("ImageType")
+    words = listed if isinstance(listed, list) else str(listed).split("\\")
+    image_type = [str(word).strip().upper() for word in words]
+    parts = {*image_type[2:], str(fields.get("ComplexImageComponent")).upper()}
+    # BIDS does not ask for Modality, but it does for these.
+    implied = (
+        "PT"
+        if "TracerName" in fields
+        else "MR"
+        if fields.keys() & {"EchoTime", "MagneticFieldStrength"}
+        else ""
+    )
+    code = str(fields.get("Modality", implied)).strip().upper()
+    return modality_of(code, image_type, not any(parts & names for names in COMPONENTS.values()))

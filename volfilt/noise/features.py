@@ -1,0 +1,87 @@
+"""What the network sees of a scan: statistics of the blocks in some regions of 32×32×8 voxels.
+
+Arrays here have the axes z, y, x. No feature changes when the scan is mirrored or scaled, or when x and y
+are swapped.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from volfilt.kernels.noise import statistics as at
+from volfilt.kernels.noise.statistics import BLOCK, block_statistics
+from volfilt.volume import Array
+
+REGION = (8, 32, 32)
+BLOCKS, COARSE_BLOCKS = 64, 8  # in a region. A coarse block is made of the cube means of eight fine ones
+FEATURES = at.STATISTICS + 2
+RELATIVE_SCALE, _NEAR_ZERO, _DIFFERENCE, PRESENT = at.DEVIATION, *range(at.TYPICAL, FEATURES)  # columns
+
+# Each block's place along z, y and x, counted in blocks. The eight of a coarse block follow each other.
+_BITS = np.indices((2,) * 6).reshape(2, 3, BLOCKS)
+BLOCK_PLACES = 2 * _BITS[0] + _BITS[1]
+
+_STRIDES = np.array([32 * 32, 32, 1])
+_STARTS, _OFFSETS = (_STRIDES * BLOCK) @ BLOCK_PLACES, _STRIDES @ np.indices(BLOCK).reshape(3, -1)
+_COARSE_OFFSETS = np.arange(128).reshape(2, 2, 2, 4, 4).transpose(0, 1, 3, 2, 4).ravel()
+_SWAPPED = np.arange(FEATURES)  # the columns after x and y have changed places
+_SWAPPED[: at.HAAR] = np.arange(at.HAAR).reshape(2, 6, 6).transpose(0, 2, 1).ravel()
+_SWAPPED[at.HAAR : at.CUBE_VARIANCES] = at.HAAR + np.array([1, 0, 2, 3, 5, 4, 6])
+_SWAPPED[at.PAIRS + 1 : at.VALID] = at.PAIRS + 2, at.PAIRS + 1
+_FEWEST_VOXELS = 4
+
+
+class Features(NamedTuple):
+    """The network's input, and what relates its output to the scan."""
+
+    values: Array  # for each region, its blocks and then its coarse blocks. Absent blocks are all 0
+    log_units: Array  # for each region: the network gives log σ relative to this
+    levels: Array  # each block's mean
+    is_swapped: bool  # x and y have changed places, so that x has the higher frequencies
+
+    @property
+    def present(self) -> Array:
+        """Mark the blocks that have valid voxels, not all of one value."""
+        return self.values[:, :BLOCKS, PRESENT] > 0
+
+
+def features_of(regions: Array, padding: Array, is_difference: bool = False) -> Features:
+    """Describe float32 regions, in which missing voxels are NaN and the others at most 1e15 in size.
+
+    `is_difference` says that they are the difference of two repeats, and so hold little anatomy.
+    """
+    count, padding = len(regions), padding.astype(np.float32)
+    starts = (np.arange(count)[:, None] * regions[0].size + _STARTS).ravel()
+    fine, means = block_statistics(regions.ravel(), starts, _OFFSETS, padding)
+    coarse, _ = block_statistics(means.ravel(), np.arange(0, means.size, 128), _COARSE_OFFSETS, padding[:0])
+    values = np.empty((count, BLOCKS + COARSE_BLOCKS, FEATURES), np.float32)
+    values[:, :BLOCKS, : at.STATISTICS] = fine.reshape(count, BLOCKS, -1)
+    values[:, BLOCKS:, : at.STATISTICS] = coarse.reshape(count, COARSE_BLOCKS, -1)
+    levels, deviations = values[..., at.MEAN].copy(), values[..., at.DEVIATION].copy()
+    present = (deviations > 0) & (values[..., at.VALID] * at.VOXELS >= _FEWEST_VOXELS)
+    present[~present[:, :BLOCKS].any(axis=1)] = False
+    deviations[~present] = 1
+
+    log_scales = np.log(deviations) + values[..., at.TYPICAL]
+
+    def mean_in_region(each: Array) -> Array:
+        own = present[:, :BLOCKS]
+        return (each[:, :BLOCKS] * own).sum(axis=1, keepdims=True) / own.sum(axis=1, keepdims=True).clip(1)
+
+    log_units = mean_in_region(log_scales)
+    values[..., RELATIVE_SCALE] = log_scales - log_units
+    values[..., at.KURTOSIS] = 2 * np.log(np.maximum(values[..., at.KURTOSIS], 1) / 3)
+    values[..., at.SKEWNESS] = np.arcsinh(2 * values[..., at.SKEWNESS])
+    values[..., at.MEAN] = np.arcsinh((levels - mean_in_region(levels)) / np.exp(log_units) / 4)
+    # How far the block lies from 0 tells of magnitudes and counts, but only while it is near.
+    values[..., _NEAR_ZERO] = 2 * np.tanh(np.arcsinh(levels / deviations) / 1.5) - 1
+    lowest = values[..., at.LOWEST] + levels / deviations
+    values[..., at.LOWEST] = np.tanh(2 * lowest)
+    values[..., at.HIGHEST] -= 2.5
+    values[..., _DIFFERENCE], values[..., PRESENT] = 2 * is_difference, 1
+    values[~present] = 0
+    bands = values[:, :BLOCKS, : at.HAAR].sum(axis=(0, 1), dtype=np.float64).reshape(2, 6, 6)
+    is_swapped = bool(bands[:, 3:].sum() > bands[:, :, 3:].sum())
+    return Features(
+        values.take(_SWAPPED, 2) if is_swapped else values, log_units, levels[:, :BLOCKS], is_swapped
+    )
