@@ -28,7 +28,7 @@ def _simulated(seed: int, lots: int) -> Examples:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m training", description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--lots", type=int, default=200, help=f"of {SCANS_IN_A_LOT} scans, 37 MB each")
+    parser.add_argument("--lots", type=int, default=180, help=f"of {SCANS_IN_A_LOT} scans, 37 MB each")
     parser.add_argument("--steps", type=int, default=30_000)
     parser.add_argument("--output", type=Path, default=WEIGHTS)
     options, start = parser.parse_args(), time.monotonic()

@@ -67,7 +67,7 @@ def _convolutions(random: Random) -> Array:
 
 def random_anatomy(random: Random) -> Array:
     """Return a cube with a mean of 0, whose tissues differ by about 0.5. Some are as plain as phantoms."""
-    roughness = 0.0 if chance(random, 0.12) else log_uniform(random, 0.01, 0.2)
+    roughness = 0.0 if chance(random, 0.18) else log_uniform(random, 0.01, 0.2)
     softest = 5 if roughness else 1.2
     volume = _gaussian_field(random, 100, 4) * (roughness and log_uniform(random, 0.02, 0.2))
     for _ in range(random.integers(1, 5)):

@@ -86,6 +86,8 @@ def ct(random: Random, shape: Shape) -> Protocol:
     gain = kernel * _blur(thickness, z)
     # Iterative reconstruction flattens the ramp, and the fan's geometry keeps it from reaching 0.
     ramp = (radius + log_uniform(random, 0.003, 0.05)) ** random.uniform(0.15, 0.65)
+    if chance(random, 0.6):  # rings and shading from the detector's channels fill in the lowest frequencies
+        ramp = np.hypot(ramp, random.uniform(0.3, 1.3) * (gain * ramp).max() * _blur(0.8 / cutoff, radius))
     across = max(1, 0.35 / cutoff)
     return Protocol("ct", gain, gain * ramp, (1, across, across), is_3d=thickness > 0 and chance(random, 0.7))
 
@@ -115,7 +117,7 @@ def pet(random: Random, shape: Shape) -> Protocol:
 
 
 def random_protocol(random: Random, shape: Shape) -> Protocol:
-    kind = random.choice(5, p=[0.22, 0.37, 0.18, 0.16, 0.07])
+    kind = random.choice(5, p=[0.27, 0.34, 0.18, 0.16, 0.05])
     if kind in (0, 4):
         return unfiltered(random, shape, "counts" if kind else "mri")
     return (mri, ct, pet)[kind - 1](random, shape)

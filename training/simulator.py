@@ -55,7 +55,8 @@ class Scan:
         self.thickness = spread(0.8, 1.5) if protocol.is_3d else spread(1.3, 8)
         self.gap = 1 if protocol.is_3d or odds(0.6) else random.uniform(1, 2)
         self.contrast = spread(1, 150) if odds(0.92) else spread(0.03, 1)  # in σ
-        self.air = 0 if odds(0.3) else random.uniform(0.1, 0.7)  # the share of parts at the skin or beyond
+        self.air = 0 if odds(0.3) else random.uniform(0.15, 0.9)  # the share of parts at the skin or beyond
+        self.layers = int(random.integers(2, 7)) * odds(0.55)  # under the skin, as scalp, skull and cortex
         self.fading = spread(1, 12) if is_mri and odds(0.4) else 1.0  # voxels from no signal to all of it
         self.shading = spread(0.05, 0.8) if is_mri and odds(0.5) else 0.0  # of the coils, and by dropout
         self.ghosts = spread(0.002, 0.06) if is_mri and odds(0.25) else 0.0
@@ -67,7 +68,7 @@ class Scan:
         # The noise
         self.unevenness = 0 if odds(0.33) else spread(0.05, 0.6)
         # Parallel imaging and attenuation make the noise rise from the skin inwards.
-        self.inwards = random.uniform(0, 0.8) if protocol.modality != "pet" and odds(0.35) else 0.0
+        self.inwards = random.uniform(0, 0.8) if protocol.modality != "pet" and odds(0.25) else 0.0
         self.is_difference = odds(0.08)  # of two repeats, as a series gives it
         self.is_magnitude = is_mri and odds(0.6) and not self.is_difference
         self.coils = int(random.integers(2, 17)) if self.is_magnitude and odds(0.12) else 1
@@ -96,8 +97,8 @@ class Scan:
 
         # After the reconstruction
         self.step = spread(0.03, 1.6) if odds(0.3) and protocol.modality != "counts" else 0.0  # in σ
-        self.impulses = spread(0.001, 0.1) if odds(0.05) else 0.0
-        self.impulse_kind = int(random.integers(3))
+        self.impulses = spread(0.003, 0.12) if odds(0.14 if is_white else 0.04) else 0.0
+        self.impulse_kind = int(random.choice([0, 0, 1, 2]))
         self.zooms, self.order = None, int(random.choice([0, 1, 1, 3]))
         if is_white and odds(0.2):
             zoom = float(random.choice([2, 2, 3, spread(0.8, 3), spread(0.8, 1.3)]))
@@ -186,6 +187,10 @@ class Scan:
         random, protocol = self._random, self.protocol
         level = log_uniform(random, 0.5, 8 if protocol.modality == "ct" else 4)
         tissue = level * np.exp(anatomy / level) if self.is_multiplied else np.maximum(anatomy + level, 0.02)
+        if self.layers and skin.min() < _DEEP:
+            depths = np.cumsum([log_uniform(random, 0.8, 5) for _ in range(self.layers)]).tolist()
+            for depth in reversed(depths):
+                tissue += np.clip(depth - skin + 0.5, 0, 1) * (level * random.uniform(0.02, 1.4) - tissue)
         signal = self.contrast * tissue * np.clip(skin / self.fading + 0.5, 0, 1)
         if self.shading:
             signal *= np.exp(self.shading * smooth_field(random, self.shape, min(self.thickness / 3, 1)))

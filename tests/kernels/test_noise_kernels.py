@@ -41,19 +41,29 @@ def plain_statistics(block):
         np.nanmax(unit),
     )
     pairs = [cubes_of(valid).all(axis=axis).mean() for axis in (1, 2, 3)]
+    steps = np.concatenate([abs(np.diff(cubes, axis=axis)).ravel() for axis in (1, 2, 3)])
     logs = (
         np.log(np.maximum([1, *bands[1:], *haar, *variances[[0, 1, 3, 5, 8, 11, 14, 15]], *quarters], 1e-7))
         / 2
     )
     typical = logs[:72].mean()
     logs[np.r_[:72, 79:91]] -= typical
-    return [*logs, *moments, *pairs, valid.mean(), np.nanmean(block), np.nanstd(block), typical]
+    return [
+        *logs,
+        *moments,
+        *pairs,
+        valid.mean(),
+        np.nanmean(block),
+        np.nanstd(block),
+        steps[steps > 0].min(),
+        typical,
+    ]
 
 
 @pytest.mark.parametrize("missing", [0, 0.15])
 def test_block_statistics(missing):
     random = np.random.default_rng(0)
-    blocks = (50 + random.gamma(2, 3, (21, 2, 8, 8)) + np.arange(8)).astype(np.float32).astype(float)
+    blocks = (50 + random.gamma(2, 3, (21, 2, 8, 8)) + np.arange(8)).round(1).astype(np.float32).astype(float)
     blocks[random.random(blocks.shape) < missing] = np.nan
     found, means = statistics_of(blocks)
     np.testing.assert_allclose(found, [plain_statistics(each) for each in blocks], rtol=1e-4, atol=2e-3)

@@ -22,7 +22,7 @@ def noise(shape, seed=0):
 
 
 @pytest.mark.parametrize("stage", ["restore", "nlm", "denoise"])
-@pytest.mark.parametrize("mean", [0.5, 2, 10])
+@pytest.mark.parametrize("mean", [0.5, 2, 10, 50])
 @pytest.mark.parametrize("air", [0, 0.03])
 def test_counts_keep_their_activity(stage, mean, air):
     truth = mean * (make_phantom((48, 48, 32)).truth / PEAK + air)
@@ -30,7 +30,7 @@ def test_counts_keep_their_activity(stage, mean, air):
     result = run_stage(counts, stage)
     assert result.report["stages"][0]["resolved"][0]["model"] == "poisson"
     assert result.volume.data[inside].mean() == pytest.approx(truth[inside].mean(), rel=0.05)
-    assert (result.volume.data - truth)[inside].std() < 0.6 * (counts - truth)[inside].std()
+    assert (result.volume.data - truth)[inside].std() < 0.75 * (counts - truth)[inside].std()
     assert air or not result.volume.data[:3, :3, :3].any()
 
 

@@ -168,10 +168,15 @@ def test_one_wild_voxel(wild):
 
 @pytest.mark.parametrize(
     ("shape", "tolerance"),
-    [((40, 40, 40), 0.05), ((2, 90, 90), 0.1), ((1, 1, 4000), 0.1), ((8, 8, 8), 0.25), ((3, 3, 3), 0.6)],
+    [((40, 40, 40), 0.05), ((2, 90, 90), 0.1), ((8, 8, 8), 0.25), ((3, 3, 3), 0.6)],
 )
 def test_pure_noise(shape, tolerance):
     assert sigma_of(noisy(np.zeros(shape, np.float32), 7)) == pytest.approx(7, rel=tolerance)
+
+
+def test_a_single_row_errs_low():
+    """A region holds only 32 of its voxels, which could as well be anatomy."""
+    assert 7 / 2 < sigma_of(noisy(np.zeros((1, 1, 4000), np.float32), 7)) < 7 * 1.1
 
 
 @pytest.mark.parametrize("kept", [np.s_[:, 50], np.s_[:, 50:52], np.s_[30:42, 40:52, 60:72]])

@@ -69,7 +69,9 @@ def test_resampling_correlates_the_noise_as_told(order):
 
 
 def test_rounding_adds_its_own_variance():
-    part = part_of(0, protocols.unfiltered, is_magnitude=False, exponent=0, unevenness=0, step=1.5, air=0)
+    part = part_of(
+        0, protocols.unfiltered, is_magnitude=False, exponent=0, unevenness=0, step=1.5, air=0, physiology=0
+    )
     assert part.sigmas.min() == pytest.approx(np.hypot(1, 1.5 / 12**0.5))
     assert in_sigmas(part).std() == pytest.approx(1, abs=0.02)
 
@@ -104,7 +106,9 @@ def test_ct_noise_has_a_ramp_that_the_signal_lacks(seed):
     protocol = protocols.ct(np.random.default_rng(seed), GRID)
     noise, signal = protocol.noise_gain[0], protocol.signal_gain[0]
     np.testing.assert_allclose(noise, noise.T)
-    assert signal.argmax() == 0 < noise[0].argmax()
+    ramp = (noise[0] / np.maximum(signal[0], 1e-9))[signal[0] > 0.01]
+    assert signal.argmax() == 0
+    assert ramp[len(ramp) // 2] > 1.1 * ramp.min()
 
 
 def test_zero_filling_leaves_no_power_beyond_the_acquired_frequencies():

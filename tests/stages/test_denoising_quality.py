@@ -76,13 +76,15 @@ def test_auto_removes_as_much_as_the_true_level_would(stage, options):
 
 @pytest.mark.parametrize(
     ("stage", "grid", "floor"),
-    [("restore", "solid", 33.95), ("restore", "thick", 34.35), ("nlm", "solid", 32.0)],
+    [("restore", "solid", 31.85), ("restore", "thick", 32.22), ("nlm", "solid", 29.61)],
 )
 def test_the_rician_bias_goes(stage, grid, floor):
-    """Over the whole volume, since the bias is greatest in the background."""
+    """The background falls from 1.25σ to a third of σ, and stays above 0."""
     phantom = head(grid, "rician")
     result = filtered(phantom.data, stage, spacing=GRIDS[grid][1], noise=SIGMA, model="rician")
-    assert psnr(result, phantom.truth) > floor
+    inside = phantom.truth > 0
+    assert psnr(result[inside], phantom.truth[inside]) > floor
+    assert 0 < result.min() < result[~inside].mean() < 0.36 * SIGMA
 
 
 @pytest.mark.parametrize(

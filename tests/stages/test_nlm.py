@@ -100,7 +100,15 @@ def test_auto_weights_and_the_rician_mean(method):
     power = plain(
         data, data.astype(float) ** 2, (3,) * 3, (5,) * 3, resolved(result)["h"], allowance=54 * 625
     )
-    assert_close(result.volume.data, np.sqrt(power - 2 * 625))
+    signals = np.arange(0, 300, 0.25)
+    likelihoods = np.exp(-0.5 * ((np.sqrt(power)[..., None] - np.sqrt(signals**2 + 2 * 625)) / 2.5) ** 2)
+    assert_close(result.volume.data, likelihoods @ signals / likelihoods.sum(axis=3))
+
+
+def test_a_number_for_h_keeps_the_published_rician_mean():
+    data = np.abs(noise((9, 8, 7)))
+    power = plain(data, data.astype(float) ** 2, (3,) * 3, (5,) * 3, 150)
+    assert_close(filtered(data, "nlm", noise=25, h=150, model="rician"), np.sqrt(power - 2 * 625))
 
 
 PAPER_PATCHES = np.array([[[2, 3, 1], [1, 2, 3], [3, 2, 1]], [[5, 12, 1], [5, 2, 3], [3, 1, 2]]], float)

@@ -174,9 +174,8 @@ def test_a_huge_voxel_disturbs_nothing(peak):
 
 def test_an_offset_comes_back():
     noise = np.random.default_rng(0).normal(size=(30, 30, 30)).round()
-    np.testing.assert_allclose(
-        filtered(noise + 30000, "restore") - 30000, filtered(noise, "restore"), atol=0.002
-    )
+    far, near = (filtered(noise + offset, "restore", noise=1) - offset for offset in (30000, 0))
+    np.testing.assert_allclose(far, near, atol=0.002)
 
 
 @pytest.mark.parametrize("spectrum", ["white", "smoothed"])

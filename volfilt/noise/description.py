@@ -19,7 +19,8 @@ NO_ESTIMATE = "too few neighbouring voxels vary as noise does"
 _INTERVAL = math.log(5)  # uncertainties on either side, which hold 80% of a Laplace distribution
 _CAUTION = 2.0  # how fast a denoiser lowers log σ, as the uncertainty passes what it tolerates
 _TOLERATED = (0.25, 0.1)  # in white noise, and where neighbours share all their noise
-_UNRELIABLE = 0.6  # a denoiser that assumes less than this share of σ removes little
+_HIGHEST = 1.6  # times σ, for a threshold
+_UNRELIABLE = 2 / 3  # a denoiser that assumes less than this share of σ removes little
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Noise:
 
     def at_most(self) -> "Noise":
         """Take σ at the top of its interval, for a threshold, which does harm when it is too low."""
-        return replace(self, sigma=self.interval[1], uncertainty=0.0)
+        return replace(self, sigma=min(self.interval[1], _HIGHEST * self.sigma), uncertainty=0.0)
 
     def factors(self, frame: Array, setting: Setting | None = None) -> Array | None:
         """σ over `sigma` at each voxel of a volume with NaN where missing, or None if the noise is even."""

@@ -10,7 +10,7 @@ from volfilt.blocks.sampling import even_anchors
 from volfilt.blocks.voxels import Raster
 from volfilt.errors import DataError
 from volfilt.kernels.scheduler import portion
-from volfilt.noise.description import NO_ESTIMATE, Noise
+from volfilt.noise.description import NO_ESTIMATE, Noise, NoiseModel
 from volfilt.noise.growth import Growth
 from volfilt.noise.measurement import Measurement, Regions
 from volfilt.noise.model import check_model, choose_model, likeliest_model
@@ -24,6 +24,7 @@ _RANGE = (0.02, 0.5, 0.98)  # of the tissue
 _AIR_WEIGHT = 0.01  # scanners suppress the air, so it shapes the map only far from any tissue
 _EVEN = 0.15  # a map is dropped if log σ spans less than this, plus its uncertainty
 _SURELY = 4  # uncertainties
+_SUREST = 0.05  # of the blocks
 _MAP_SAMPLE = 50_000
 
 
@@ -43,7 +44,7 @@ def estimate_noise(
     with portion(0, 0):
         survey = survey_of(frame)
         own = (regions := Regions(frame, spacing, survey)).measured() if survey else None
-        likeliest = likeliest_model(own.logits if own else None, modality)
+        likeliest = _likeliest(survey, own, modality)
         if not survey or not own:
             return Noise(0.0, choose_model(frame, model, modality, likeliest)[0], NO_ESTIMATE)
         if likeliest == "poisson" and survey.typical <= 0:
@@ -74,9 +75,7 @@ def given_noise(
     if survey and model == "auto":
         with portion(0, 0):
             own = Regions(frame, spacing, survey).measured()
-    chosen, reason = choose_model(
-        frame, model, modality, likeliest_model(own.logits if own else None, modality)
-    )
+    chosen, reason = choose_model(frame, model, modality, _likeliest(survey, own, modality))
     if chosen == "poisson" and model == "auto":
         chosen, reason = "gaussian", "one level was given for all voxels"
     noise = Noise(
@@ -108,6 +107,10 @@ def counts_growth(survey: Survey) -> Growth:
     return Growth(survey.typical)
 
 
+def _likeliest(survey: Survey | None, own: Measurement | None, modality: Modality) -> NoiseModel:
+    return likeliest_model(own.logits if own else None, modality, bool(survey and survey.are_counts))
+
+
 def _on(survey: Survey, noise: Noise) -> Noise:
     return replace(noise, padding=tuple(survey.padding.tolist()), tissue_floor=survey.floor)
 
@@ -120,7 +123,9 @@ def _described(found: Measurement, spacing: Sequence[float], blank: Noise) -> No
     precision = float(found.precisions[tissue].mean())
     uncertainty = precision**-0.5
     grown = np.log(blank.growth.at(found.levels)) if blank.growth else np.zeros_like(found.levels)
-    logs = found.log_sigmas - grown
+    # Anatomy can only add to what a block shows, so a block counts as lower the less sure it is.
+    errors = np.where(telling, found.precisions, 1) ** -0.5
+    logs = found.log_sigmas - grown - np.maximum(errors - np.quantile(errors[tissue], _SUREST), 0)
     weights = np.where(tissue, found.precisions, _AIR_WEIGHT * np.minimum(found.precisions, precision))
     field, fitted = fit_field(found.places, spacing, logs, weights / found.overlap)
     if is_even := np.ptp(np.quantile(fitted[tissue], _RANGE)) < _EVEN + uncertainty:

@@ -14,8 +14,11 @@ from volfilt.volume import Array
 
 REGION = (8, 32, 32)
 BLOCKS, COARSE_BLOCKS = 64, 8  # in a region. A coarse block is made of the cube means of eight fine ones
-FEATURES = at.STATISTICS + 2
-RELATIVE_SCALE, _NEAR_ZERO, _DIFFERENCE, PRESENT = at.DEVIATION, *range(at.TYPICAL, FEATURES)  # columns
+FEATURES = at.STATISTICS + 3
+RELATIVE_SCALE, _NEAR_ZERO, _LIKE_COUNTS, _DIFFERENCE, PRESENT = (
+    at.DEVIATION,
+    *range(at.TYPICAL, FEATURES),
+)  # columns
 
 # Each block's place along z, y and x, counted in blocks. The eight of a coarse block follow each other.
 _BITS = np.indices((2,) * 6).reshape(2, 3, BLOCKS)
@@ -29,6 +32,7 @@ _SWAPPED[: at.HAAR] = np.arange(at.HAAR).reshape(2, 6, 6).transpose(0, 2, 1).rav
 _SWAPPED[at.HAAR : at.CUBE_VARIANCES] = at.HAAR + np.array([1, 0, 2, 3, 5, 4, 6])
 _SWAPPED[at.PAIRS + 1 : at.VALID] = at.PAIRS + 2, at.PAIRS + 1
 _FEWEST_VOXELS = 4
+_FARTHEST = 7  # of a logarithm, so that a wild voxel upsets no other block
 
 
 class Features(NamedTuple):
@@ -43,6 +47,14 @@ class Features(NamedTuple):
     def present(self) -> Array:
         """Mark the blocks that have valid voxels, not all of one value."""
         return self.values[:, :BLOCKS, PRESENT] > 0
+
+
+def _median_in_region(values: Array, present: Array) -> Array:
+    """Return a column with the median over each region's fine blocks, or 0 where none is present."""
+    own = present[:, :BLOCKS]
+    ordered, counts = np.sort(np.where(own, values[:, :BLOCKS], np.inf)), own.sum(axis=1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, ranks, 1) for ranks in ((counts - 1) // 2, counts // 2))
+    return np.where(counts, (low + high) / 2, 0)
 
 
 def features_of(regions: Array, padding: Array, is_difference: bool = False) -> Features:
@@ -64,15 +76,15 @@ def features_of(regions: Array, padding: Array, is_difference: bool = False) -> 
 
     log_scales = np.log(deviations) + values[..., at.TYPICAL]
 
-    def mean_in_region(each: Array) -> Array:
-        own = present[:, :BLOCKS]
-        return (each[:, :BLOCKS] * own).sum(axis=1, keepdims=True) / own.sum(axis=1, keepdims=True).clip(1)
-
-    log_units = mean_in_region(log_scales)
-    values[..., RELATIVE_SCALE] = log_scales - log_units
+    log_units = _median_in_region(log_scales, present)
+    values[..., RELATIVE_SCALE] = (log_scales - log_units).clip(-_FARTHEST, _FARTHEST)
     values[..., at.KURTOSIS] = 2 * np.log(np.maximum(values[..., at.KURTOSIS], 1) / 3)
     values[..., at.SKEWNESS] = np.arcsinh(2 * values[..., at.SKEWNESS])
-    values[..., at.MEAN] = np.arcsinh((levels - mean_in_region(levels)) / np.exp(log_units) / 4)
+    heights = (levels - _median_in_region(levels, present)) / np.exp(log_units) / 4
+    values[..., at.MEAN] = np.arcsinh(heights).clip(-_FARTHEST, _FARTHEST)
+    # The variance of counts is their mean times the step between their values.
+    dispersion = np.log(np.maximum(levels / deviations * values[..., at.STEP], 0.01))
+    values[..., _LIKE_COUNTS] = 2 * np.exp(-4 * np.square(dispersion))
     # How far the block lies from 0 tells of magnitudes and counts, but only while it is near.
     values[..., _NEAR_ZERO] = 2 * np.tanh(np.arcsinh(levels / deviations) / 1.5) - 1
     lowest = values[..., at.LOWEST] + levels / deviations

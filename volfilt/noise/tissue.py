@@ -1,5 +1,6 @@
 """Tell padding, background and tissue apart, from a lattice of cubes of 2×2×2 voxels."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,7 @@ class Survey:
     box: Region  # around the tissue, with some of the air
     cube: Shape
     anchors: Array  # the first voxel of each cube of tissue
+    are_counts: bool  # the values are raw Poisson counts, or a multiple of them
 
 
 def _cubes(frame: Raster, box: Region, count: int) -> tuple[Shape, list[Array], Array]:
@@ -92,6 +94,19 @@ def _tissue_floor(levels: Array, deviations: Array) -> float:
     return float(low + typical / 4)
 
 
+def _are_counts(corners: Array) -> bool:
+    """Tell whether whole cubes, dark and bright alike, vary by their mean times the step between values."""
+    if corners.shape[1] < _AMPLE_CUBES or corners.min() < 0 or not corners.any(axis=0).all():
+        return False
+    signs = functools.reduce(np.kron, [[1, -1]] * int(np.log2(len(corners))))  # the finest Haar detail
+    variances = corners.mean(axis=0) * np.diff(np.unique(corners)).min(initial=corners.max())
+    finest = np.square((signs * corners.T).sum(axis=1)) / len(corners) / variances
+    roughness = len(corners) * corners.var(axis=0) / variances - finest
+    thirds = np.array_split(np.argsort(variances, kind="stable"), 3)
+    flat = (own[roughness[own] <= np.quantile(roughness[own], 0.4)] for own in thirds)
+    return all(0.7 < np.minimum(finest[own], 5).mean() < 1.4 for own in flat)
+
+
 def survey_of(frame: Raster) -> Survey | None:
     """Survey a 3D volume with NaN where missing. None means that nothing in it varies as noise does."""
     box: Region | None = whole(frame.shape)
@@ -123,4 +138,6 @@ def survey_of(frame: Raster) -> Survey | None:
         float(np.median(levels[levels >= floor])),
         float(np.median(deviations[deviations > 0])),
     )
-    return Survey(padding, floor, typical, deviation, around, cube, anchors)
+    return Survey(
+        padding, floor, typical, deviation, around, cube, anchors, _are_counts(corners[:, valid.all(axis=0)])
+    )

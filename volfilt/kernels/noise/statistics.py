@@ -26,8 +26,9 @@ QUARTER_VARIANCES = 87  # of the four 4×4×2 quarters, in order
 SKEWNESS, KURTOSIS, LOWEST, HIGHEST = 91, 92, 93, 94  # the last two in standard deviations from the mean
 PAIRS = 95  # the share of neighbouring pairs that are valid, along z, y and x
 VALID, MEAN, DEVIATION = 98, 99, 100
-TYPICAL = 101  # that mean of the BANDS, relative to the deviation
-STATISTICS = 102
+STEP = 101  # the least difference between neighbours that is not 0, in deviations and at most 3
+TYPICAL = 102  # that mean of the BANDS, relative to the deviation
+STATISTICS = 103
 
 _RANKS = (0, 1, 3, 5, 8, 11, 14, 15)
 _BAND_WAVES = ((0,), (1,), (2,), (3,), (4, 5), (6, 7))
@@ -111,20 +112,24 @@ def _add(rows: Any, index: Any, term: Vector) -> None:
 
 @unrolled
 def _measure_cube(block: Any, cube: Any, found: Any, cubes: Any) -> None:
-    """Store a cube's count, mean and variance, and add its Haar details and valid pairs to `found`."""
+    """Store a cube's count, mean and variance, and add its Haar details, pairs and steps to `found`."""
     corners = _corners(block, cube)
     valid = [_one_if(each == each, each) for each in corners]
     count = _total(valid)
     mean = _total(where(each == each, each, 0) for each in corners) / count
     details = [where(each == each, each - mean, 0) for each in corners]
     squares = _total(each * each for each in details)
+    step = load(found, (STEP, 0))
     for axis, bit in enumerate((4, 2, 1)):
+        for apart in (abs(corners[at] - corners[at + bit]) for at in range(8) if not at & bit):
+            step = where(apart > 0, minimum(apart, step), step)
         pairs = _total(valid[at] * valid[at + bit] for at in range(8) if not at & bit)
         _add(found, PAIRS + axis, pairs * (2 / VOXELS))
         details = [
             details[at - bit] - details[at] if at & bit else details[at] + details[at + bit]
             for at in range(8)
         ]
+    store(found, (STEP, 0), step)
     weight = (7 / VOXELS) / (maximum(squares, _TINY) * load(found, (VALID, 0)) + _TINY)
     for at in range(1, 8):
         _add(found, HAAR + at - 1, details[at] * details[at] * weight)
@@ -224,6 +229,7 @@ def _measure(
             _drop_padding(block, padding[index])
         for row in range(STATISTICS):
             store(found, (row, 0), splat(np.float32(0)))
+        store(found, (STEP, 0), splat(np.float32(3)))
         _standardise(block, found)
         for cube in range(CUBES):
             _measure_cube(block, cube, found, cubes)

@@ -5,6 +5,8 @@ import numpy as np
 from volfilt.blocks.cutting import Reach
 from volfilt.blocks.sweep import Made
 from volfilt.blocks.voxels import Raster
+from volfilt.kernels.groups.passes import FLAT
+from volfilt.kernels.linear.gaussian import gaussian_blur, gaussian_window
 from volfilt.kernels.scheduler import portion
 from volfilt.kernels.volumes.voxelwise import voxelwise
 from volfilt.noise.description import Noise
@@ -22,6 +24,9 @@ from volfilt.toolkit.values import number, word_or
 from volfilt.volume import Array, Grid
 
 _LONG_SERIES = 8
+# Within one slice, a small lesion looks much like correlated noise, so an estimate of that is taken lower.
+_FLAT_RESERVE = 0.12
+_ACTIVITY_BLUR = 3.0  # voxels
 
 
 def noise_map(frame: Frame, noise: Noise) -> Raster | float:
@@ -29,6 +34,18 @@ def noise_map(frame: Frame, noise: Noise) -> Raster | float:
     if noise.is_even:
         return float(noise.sigma)
     return frame.sweep(lambda part: Made([np.asarray(part.noise_levels(noise))]), noise.reach).volumes[0]
+
+
+def _with_local_means(frame: Frame, clean: Raster) -> Raster:
+    """Add back the slow part of what was removed. Counts are skewed, so the filter loses some activity."""
+    blurs = [_ACTIVITY_BLUR * (length > 1) for length in frame.grid.frame_shape]
+    span = frame.high - frame.low
+
+    def work(part: Frame) -> Made:
+        own = part.place.read(clean)
+        return Made([own + gaussian_blur(part.data - own, blurs, "reflect", frame.has_gaps, (-span, span))])
+
+    return frame.sweep(work, Reach.of(gaussian_window(blurs))).volumes[0]
 
 
 def _cost(grid: Grid, spectrum: Spectrum) -> Cost:
@@ -83,9 +100,14 @@ class Restore(Stage):
         noise = assumed_noise(frame, self.noise, self.model, self.strength)
         if noise.sigma == 0:
             return denoised_result(frame, frame.voxels, noise)
+        if noise.uncertainty and arrangement(frame.grid.frame_shape, frame.grid.spacing)[1] == FLAT:
+            noise = noise.scaled(1 - _FLAT_RESERVE * max(*noise.spectrum.correlation, 0))
         with portion(0, 0):
             sigma = noise_map(frame, noise)
         biased = recipe.denoised(frame.voxels, frame.grid.spacing, sigma, noise.spectrum, frame.has_gaps)
+        if noise.growth:
+            with portion(1, 1):
+                biased = _with_local_means(frame, biased)
 
         def without_bias(part: Frame) -> Array:
             clean = part.place.read(biased)
