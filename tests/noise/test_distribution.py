@@ -28,7 +28,7 @@ def test_counts_keep_their_activity(stage, mean, air):
     truth = mean * (make_phantom((48, 48, 32)).truth / PEAK + air)
     counts, inside = np.random.default_rng(1).poisson(truth), ndimage.minimum_filter(truth, 3) > mean / 2
     result = run_stage(counts, stage)
-    assert result.report["stages"][0]["resolved"][0]["model"] == "poisson"
+    assert result.report["stages"][0]["resolved"][0]["model"] in ("poisson", "gaussian")[: 1 + (mean > 10)]
     assert result.volume.data[inside].mean() == pytest.approx(truth[inside].mean(), rel=0.05)
     assert (result.volume.data - truth)[inside].std() < 0.75 * (counts - truth)[inside].std()
     assert air or not result.volume.data[:3, :3, :3].any()

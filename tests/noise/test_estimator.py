@@ -119,7 +119,7 @@ def body(kind, air=0):
     return np.hypot(truth + 40 * tilt * real, 40 * tilt * imaginary)
 
 
-def sigmas_of(data, spacing=MM):
+def sigmas_of(data, spacing=(4, 4, 3)):
     noise = estimate_noise(data, spacing)
     return noise, np.broadcast_to(noise.levels(data), data.shape)
 

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import volfilt
 from support import filtered, run_stage
@@ -12,6 +13,7 @@ from volfilt.measure.added_noise import rising_inwards, spectrum_gain, unit_nois
 from volfilt.measure.phantom import make_phantom
 from volfilt.noise.estimate import estimate_noise
 from volfilt.noise.spectrum import FREQUENCIES, Spectrum
+from volfilt.toolkit.padding import _regions_of
 
 MM = (1, 1, 1)
 SPECTRA = ("zero-filled", "ct", "smoothed")
@@ -278,3 +280,12 @@ def test_ordinary_scans_get_no_warning(real_data, name):
     assert not volfilt.run(volfilt.load(real_data / f"nifti/{name}.nii.gz"), ["denoise", "unsharp"]).report[
         "warnings"
     ]
+
+
+def test_padding_spreads_from_its_cubes_as_a_binary_dilation_does():
+    equal = np.random.default_rng(0).random((19, 23, 45)) < 0.2
+    equal[4:6, 7:9, 15:17] = True
+    seeds = ndimage.binary_erosion(equal, np.ones((2, 2, 2)), origin=-1)
+    wanted = ndimage.binary_dilation(seeds, np.ones((3, 3, 3)), 8, equal)
+    assert 100 < wanted.sum() < equal.sum()
+    np.testing.assert_array_equal(_regions_of(equal), wanted)

@@ -108,7 +108,7 @@ def counts_growth(survey: Survey) -> Growth:
 
 
 def _likeliest(survey: Survey | None, own: Measurement | None, modality: Modality) -> NoiseModel:
-    return likeliest_model(own.logits if own else None, modality, bool(survey and survey.are_counts))
+    return likeliest_model(own.logits if own else None, modality, bool(survey and survey.like_counts))
 
 
 def _on(survey: Survey, noise: Noise) -> Noise:

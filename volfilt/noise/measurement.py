@@ -19,7 +19,7 @@ from volfilt.volume import Array
 _REGIONS, _AMPLE_REGIONS = 256, 24
 _LEAST_STEP = 0.5  # of a region's width
 _LARGEST_VALUE = 1e12  # in typical deviations, so that float32 holds the squares
-_THICKER = 1.05
+_THICKER = 1.15
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Regions:
 
     def __init__(self, frame: Raster, spacing: Sequence[float], survey: Survey) -> None:
         lengths, self._survey = shape_of(survey.box), survey
-        # A slab's thin axis, or else that of the thickest voxels, or else z.
-        across = max((2, 1, 0), key=lambda axis: spacing[axis] * (_THICKER if axis == 2 else 1))
+        # A slab's thin axis, or else one along which voxels are thicker than along both others, or else z.
+        across = int(np.argmax(spacing)) if max(spacing) > _THICKER * sorted(spacing)[1] else 2
         if min(lengths) < min(REGION[0], lengths[across]):
             across = min((2, 1, 0), key=lambda axis: lengths[axis])
         self._axes = [across, *(axis for axis in (2, 1, 0) if axis != across)]

@@ -36,10 +36,10 @@ def check_model(model: str, frame: Raster) -> None:
         )
 
 
-def likeliest_model(logits: Array | None, modality: Modality, are_counts: bool = False) -> NoiseModel:
-    """Combine the network's logits, where it has measured anything, with what the header says."""
-    if are_counts and modality in (None, "PET or SPECT"):
-        return "poisson"
+def likeliest_model(logits: Array | None, modality: Modality, like_counts: bool = False) -> NoiseModel:
+    """Combine the network's logits, where it has measured anything, with what else is known."""
+    if like_counts and modality is None:
+        modality = "PET or SPECT"
     gaussian, rician, poisson = np.add([5, 0, 0] if logits is None else logits, _PRIORS[modality])
     if rician > max(gaussian, poisson + _SURELY_NO_COUNTS):
         return "rician"

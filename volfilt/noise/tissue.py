@@ -27,7 +27,7 @@ class Survey:
     box: Region  # around the tissue, with some of the air
     cube: Shape
     anchors: Array  # the first voxel of each cube of tissue
-    are_counts: bool  # the values are raw Poisson counts, or a multiple of them
+    like_counts: bool  # the values may be raw Poisson counts, or a multiple of them
 
 
 def _cubes(frame: Raster, box: Region, count: int) -> tuple[Shape, list[Array], Array]:
@@ -94,7 +94,7 @@ def _tissue_floor(levels: Array, deviations: Array) -> float:
     return float(low + typical / 4)
 
 
-def _are_counts(corners: Array) -> bool:
+def _like_counts(corners: Array) -> bool:
     """Tell whether whole cubes, dark and bright alike, vary by their mean times the step between values."""
     if corners.shape[1] < _AMPLE_CUBES or corners.min() < 0 or not corners.any(axis=0).all():
         return False
@@ -104,7 +104,8 @@ def _are_counts(corners: Array) -> bool:
     roughness = len(corners) * corners.var(axis=0) / variances - finest
     thirds = np.array_split(np.argsort(variances, kind="stable"), 3)
     flat = (own[roughness[own] <= np.quantile(roughness[own], 0.4)] for own in thirds)
-    return all(0.7 < np.minimum(finest[own], 5).mean() < 1.4 for own in flat)
+    *darker, bright = (np.minimum(finest[own], 5).mean() for own in flat)
+    return bool(0.7 < bright < 1.4 and all(0.7 < each < 2.5 for each in darker))  # those hold more edges
 
 
 def survey_of(frame: Raster) -> Survey | None:
@@ -139,5 +140,5 @@ def survey_of(frame: Raster) -> Survey | None:
         float(np.median(deviations[deviations > 0])),
     )
     return Survey(
-        padding, floor, typical, deviation, around, cube, anchors, _are_counts(corners[:, valid.all(axis=0)])
+        padding, floor, typical, deviation, around, cube, anchors, _like_counts(corners[:, valid.all(axis=0)])
     )

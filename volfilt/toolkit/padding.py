@@ -1,5 +1,7 @@
 """Padding and a stripped background hold no noise, and stay exactly as they are."""
 
+import functools
+
 import numpy as np
 
 from volfilt.blocks.cutting import Reach
@@ -46,9 +48,21 @@ def _opened(equal: Array) -> Array:
 
 def _regions_of(equal: Array) -> Array:
     """Tissue can hold the value by chance, as water does in a CT padded with 0, but no whole cube does."""
-    from scipy import ndimage
-
     cubes = tuple(max(length - 1, 1) for length in equal.shape)
     seeds = np.zeros_like(equal)
-    seeds[tuple(map(slice, cubes))] = np.logical_and.reduce(list(cell_corners(equal, cubes)))
-    return np.asarray(ndimage.binary_dilation(seeds, np.ones((3, 3, 3), bool), _SPREAD, equal))
+    seeds[tuple(map(slice, cubes))] = functools.reduce(np.logical_and, cell_corners(equal, cubes))
+    bits, allowed = np.packbits(seeds, axis=2), np.packbits(equal, axis=2)
+    for _ in range(_SPREAD):
+        bits = _dilated(bits) & allowed
+    return np.unpackbits(bits, axis=2, count=equal.shape[2]).view(bool)
+
+
+def _dilated(bits: Array) -> Array:
+    """Dilate by a 3×3×3 cube, with eight voxels of the last axis in each byte."""
+    wider = bits | bits << 1 | bits >> 1
+    wider[..., 1:] |= bits[..., :-1] << 7
+    wider[..., :-1] |= bits[..., 1:] >> 7
+    for planes in (wider, wider.swapaxes(0, 1)):
+        planes[1:] |= planes[:-1].copy("K")
+        planes[:-1] |= planes[1:].copy("K")
+    return wider
