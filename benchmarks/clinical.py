@@ -69,11 +69,14 @@ def invariance_row(name, scan, low, high):
     turned.append(estimate_noise(data.swapaxes(0, 1), spacing).sigma)
     organ, noise = flattest_quarter(data, low, high), estimate_noise(data, spacing)
     body = ndimage.binary_fill_holes(blurred(data, 1) > noise.tissue_floor, axes=(0, 1)) | organ
-    alone = np.where(body, data, np.float32(np.nan))
-    ratios = np.broadcast_to(estimate_noise(alone, spacing).levels(alone) / noise.levels(data), data.shape)
-    mirrored, airless = max(turned) / min(turned) - 1, np.median(abs(ratios[organ] - 1))
-    measured, met = f"{mirrored:.1%}; {airless:.1%}", mirrored <= 0.03 and airless <= 0.1
-    return Row(f"σ of {name}: mirrored; with no air", "", "as it is", measured, "3%; 10%", met)
+    sigmas, box = np.broadcast_to(noise.levels(data), data.shape), ndimage.find_objects(body.astype(int))[0]
+    changes = [max(turned) / min(turned) - 1]
+    for alone in (data[box], np.where(body, data, np.float32(np.nan))[box]):
+        ratios = estimate_noise(alone, spacing).levels(alone) / sigmas[box]
+        changes.append(np.median(abs(ratios[organ[box]] - 1)))
+    measured, met = "; ".join(f"{each:.1%}" for each in changes), changes[0] <= 0.03 and max(changes) <= 0.1
+    work = f"σ of {name}: mirrored; air cropped; air masked"
+    return Row(work, "", "as it is", measured, "3%; 10%; 10%", met)
 
 
 def sphere_row(scan):
