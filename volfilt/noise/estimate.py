@@ -52,14 +52,14 @@ def estimate_noise(
         blank = Noise(0.0, *choose_model(frame, model, modality, likeliest))
         growth = Growth(survey.typical, min(max(own.exponent, 0), 1)) if likeliest == "poisson" else None
         blank = _on(survey, replace(blank, growth=counts_growth(survey) if model == "poisson" else growth))
-        noise = _described(own, spacing, blank)
+        noise = _described(own, spacing, blank, survey.deviation)
         pairing = best_pairing(frame, survey, neighbours) if neighbours else None
         if not pairing or not (apart := regions.measured_against(pairing.other, pairing.gain, own)):
             return noise
     logs = apart.log_sigmas + math.log(pairing.share) / 2
     if noise.model == "rician":
         logs = np.log(underlying_sigmas(np.exp(logs), apart.levels))
-    paired = _described(replace(apart, log_sigmas=logs), spacing, blank)
+    paired = _described(replace(apart, log_sigmas=logs), spacing, blank, survey.deviation)
     # Anatomy inflates the one estimate and motion the other, so take that which is surely the lower.
     return min(noise, paired, key=lambda each: math.log(each.sigma) + _SURELY * each.uncertainty)
 
@@ -115,8 +115,11 @@ def _on(survey: Survey, noise: Noise) -> Noise:
     return replace(noise, padding=tuple(survey.padding.tolist()), tissue_floor=survey.floor)
 
 
-def _described(found: Measurement, spacing: Sequence[float], blank: Noise) -> Noise:
-    """Fill in the level, the map, the spectrum and the uncertainty."""
+def _described(found: Measurement, spacing: Sequence[float], blank: Noise, unit: float) -> Noise:
+    """Fill in the level, the map, the spectrum and the uncertainty.
+
+    σ is rounded against a `unit` that scales with the data, so that float32's rounding does not show in it.
+    """
     telling = found.precisions > 0
     tissue = telling & (found.levels >= blank.tissue_floor)
     tissue = tissue if tissue.any() else telling
@@ -136,7 +139,7 @@ def _described(found: Measurement, spacing: Sequence[float], blank: Noise) -> No
         growth = replace(growth, typical=float(np.median(found.levels[tissue]).clip(0.02 * growth.typical)))
     return replace(
         blank,
-        sigma=sigma,
+        sigma=unit * math.exp(round(math.log(sigma / unit), 4)),
         spectrum=found.spectrum,
         field=None if is_even else replace(field, factors=field.factors / sigma),
         growth=growth,

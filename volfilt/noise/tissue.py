@@ -1,6 +1,5 @@
 """Tell padding, background and tissue apart, from a lattice of cubes of 2×2×2 voxels."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,7 +97,7 @@ def _like_counts(corners: Array) -> bool:
     """Tell whether whole cubes, dark and bright alike, vary by their mean times the step between values."""
     if corners.shape[1] < _AMPLE_CUBES or corners.min() < 0 or not corners.any(axis=0).all():
         return False
-    signs = functools.reduce(np.kron, [[1, -1]] * int(np.log2(len(corners))))  # the finest Haar detail
+    signs = (-1.0) ** np.bitwise_count(np.arange(len(corners)))  # the finest Haar detail
     variances = corners.mean(axis=0) * np.diff(np.unique(corners)).min(initial=corners.max())
     finest = np.square((signs * corners.T).sum(axis=1)) / len(corners) / variances
     roughness = len(corners) * corners.var(axis=0) / variances - finest
