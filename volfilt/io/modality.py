@@ -12,6 +12,7 @@ COMPONENTS = {
     "real": {"R", "REAL"},
     "imaginary": {"I", "IMAGINARY"},
 }
+# Maps computed from magnitudes do not have their Rician noise.
 _MAPS = {"ADC", "EADC", "FA", "SUB", "SUBTRACTION", "TENSOR", "UNI"}
 _BY_CODE: dict[str, Modality] = {"MR": "MRI", "CT": "CT", "PT": "PET or SPECT", "NM": "PET or SPECT"}
 _LARGEST_SIDECAR = 2**24  # bytes

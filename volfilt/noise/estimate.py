@@ -11,7 +11,7 @@ from volfilt.blocks.voxels import Raster
 from volfilt.errors import DataError
 from volfilt.kernels.scheduler import portion
 from volfilt.noise.description import NO_ESTIMATE, Noise, NoiseModel
-from volfilt.noise.growth import Growth
+from volfilt.noise.growth import LEVEL_SHARES, Growth
 from volfilt.noise.measurement import Measurement, Regions
 from volfilt.noise.model import check_model, choose_model, likeliest_model
 from volfilt.noise.pairing import best_pairing
@@ -136,7 +136,9 @@ def _described(found: Measurement, spacing: Sequence[float], blank: Noise, unit:
     low, sigma, high = np.exp(np.quantile((fitted + grown)[tissue], _RANGE)).tolist()
     growth = blank.growth
     if is_even and growth:  # the factor is 1 where σ is typical
-        growth = replace(growth, typical=float(np.median(found.levels[tissue]).clip(0.02 * growth.typical)))
+        growth = replace(
+            growth, typical=float(np.median(found.levels[tissue]).clip(LEVEL_SHARES[0] * growth.typical))
+        )
     return replace(
         blank,
         sigma=unit * math.exp(round(math.log(sigma / unit), 4)),

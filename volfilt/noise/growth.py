@@ -10,7 +10,7 @@ from volfilt.volume import Array, Shape
 
 _LEVEL_BLUR = 1.0  # voxels
 LEVEL_REACH = Reach((4, 4, 4))  # where that blur ends
-_SHARES = (0.02, 1e6)  # of the typical level, beyond which the noise is taken as constant
+LEVEL_SHARES = (0.02, 1e6)  # of the typical level, beyond which the noise is taken as constant
 
 
 class Setting(NamedTuple):
@@ -34,7 +34,7 @@ class Growth:
     exponent: float = 0.5
 
     def at(self, levels: Array) -> Array:
-        shares = np.fmin(np.fmax(levels / self.typical, _SHARES[0]), _SHARES[1])
+        shares = np.fmin(np.fmax(levels / self.typical, LEVEL_SHARES[0]), LEVEL_SHARES[1])
         return shares ** np.where(shares > 1, min(self.exponent, 0.5), self.exponent)
 
     def on(self, frame: Array, setting: Setting | None = None) -> Array:

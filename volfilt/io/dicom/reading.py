@@ -22,8 +22,6 @@ from volfilt.io.source import UNSCALED, HashedSource, Scaling, Source, scaled
 from volfilt.io.spool import require_held, spool_planes
 from volfilt.volume import Array
 
-# Maps computed from magnitudes do not have their Rician noise.
-
 
 def open_volume(volume: DicomVolume, path: str, *, resample_slices: bool = False) -> Source:
     """`path` is what the user typed, for messages and the report."""
